@@ -1,0 +1,69 @@
+"""Timing, references and reporting, for all the benchmarks."""
+
+import json
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from jaxeis import Problem
+
+RESULTS = Path("results")
+
+
+def fastest(calls: Mapping[Any, Callable[[], Any]], seconds: float = 1.0, rounds: int = 4) -> dict[Any, float]:
+    """The least time of each call. They take turns, so that a busy moment hurts all alike."""
+    best, deadline = dict.fromkeys(calls, np.inf), time.perf_counter() + seconds
+    while rounds > 0 or time.perf_counter() < deadline:
+        for name, call in calls.items():
+            begun = time.perf_counter()
+            jax.block_until_ready(call())
+            best[name] = min(best[name], time.perf_counter() - begun)
+        rounds -= 1
+    return best
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return float(np.exp(np.log(list(values)).mean()))
+
+
+@cache
+def scipy_solution(problem: Problem) -> Callable[[Any], np.ndarray]:
+    """The solution at any time, by SciPy's DOP853 on short steps."""
+    slope, shape = jax.jit(lambda t, y: problem.f(t, y, problem.args)), np.shape(problem.y0)
+    dense = solve_ivp(
+        lambda t, y: np.asarray(slope(t, y)),
+        (problem.t0, problem.t1),
+        np.ravel(problem.y0),
+        "DOP853",
+        rtol=2.3e-14,
+        atol=1e-16,
+        max_step=(problem.t1 - problem.t0) / 1000,
+        dense_output=True,
+    ).sol
+    return lambda t: dense(float(t)).reshape(shape)
+
+
+def end_error(problem: Problem, y: Any) -> float:
+    """The max-norm error at `t1`; infinite for a solve that failed."""
+    errors = np.abs(np.asarray(y) - scipy_solution(problem)(problem.t1))
+    return float(max(errors.max(), 1e-16)) if np.isfinite(errors).all() else np.inf
+
+
+def save(name: str, results: Any) -> None:
+    """Write `results/NAME.json`, with what it was measured on."""
+    machine = {"cpu": platform.machine(), "cores": os.cpu_count(), "device": jax.devices()[0].device_kind}
+    versions = {"jax": jax.__version__, "diffrax": diffrax.__version__}
+    RESULTS.mkdir(exist_ok=True)
+    (RESULTS / f"{name}.json").write_text(
+        json.dumps(machine | versions | {"results": results}, indent=1, default=float)
+    )
+    print(f"\nWrote {RESULTS / name}.json")

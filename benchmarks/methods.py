@@ -1,0 +1,117 @@
+"""The solvers under comparison, behind one interface."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax.experimental import ode
+
+import jaxeis
+from jaxeis import Problem
+
+MOST_STEPS = 2**20
+_DIFFRAX = {"Tsit5": (diffrax.Tsit5(), 6), "Dopri8": (diffrax.Dopri8(), 13)}
+
+
+class Run(NamedTuple):
+    y: Any
+    evals: Any
+    tries: Any
+    """Steps, the rejected ones included."""
+
+
+class Method(NamedTuple):
+    """`run(problem, setting, tries)`. The setting is a tolerance if `adaptive`, else a number of steps.
+
+    It may be traced, for searching. `tries` is the most steps that the run will need, where known.
+    """
+
+    side: str
+    name: str
+    adaptive: bool
+    run: Callable[..., Run]
+
+
+def ours(scheme: str, adaptive: bool) -> Method:
+    def run(p: Problem, setting: Any, tries: int = MOST_STEPS) -> Run:
+        mode = {"rtol": setting, "atol": setting} if adaptive else {"steps": setting}
+        found = jaxeis.solve(p.f, p.y0, p.t0, p.t1, scheme=scheme, args=p.args, max_steps=MOST_STEPS, **mode)
+        return Run(found.y, found.evals, found.steps)
+
+    return Method("jaxeis", scheme + " adaptive" * adaptive, adaptive, run)
+
+
+def peer(name: str, adaptive: bool) -> Method:
+    """A Diffrax solver, in its fastest reverse mode: a checkpoint for every step."""
+    solver, evals_per_step = _DIFFRAX[name]
+
+    def run(p: Problem, setting: Any, tries: int = MOST_STEPS) -> Run:
+        found = diffrax.diffeqsolve(
+            diffrax.ODETerm(p.f),
+            solver,
+            p.t0,
+            p.t1,
+            None if adaptive else (p.t1 - p.t0) / setting,
+            jnp.asarray(p.y0),
+            p.args,
+            stepsize_controller=diffrax.PIDController(setting, setting) if adaptive else diffrax.ConstantStepSize(),
+            adjoint=diffrax.RecursiveCheckpointAdjoint(tries),
+            max_steps=tries,
+            throw=False,
+        )
+        steps = found.stats["num_steps"]
+        return Run(found.ys[0], evals_per_step * steps + 1 + 2 * adaptive, steps)
+
+    return Method("Diffrax", name + " adaptive" * adaptive, adaptive, run)
+
+
+def _rk4(p: Problem, steps: Any, tries: int = MOST_STEPS) -> Run:
+    dt = (p.t1 - p.t0) / steps
+
+    def step(n: Any, y: Any) -> Any:
+        t = p.t0 + n * dt
+        k1 = p.f(t, y, p.args)
+        k2 = p.f(t + dt / 2, y + dt / 2 * k1, p.args)
+        k3 = p.f(t + dt / 2, y + dt / 2 * k2, p.args)
+        k4 = p.f(t + dt, y + dt * k3, p.args)
+        return y + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+    # With a known number of steps, this is a scan.
+    return Run(jax.lax.fori_loop(0, steps, step, jnp.asarray(p.y0)), 4 * steps, steps)
+
+
+def _odeint(p: Problem, tolerance: Any, tries: int = MOST_STEPS) -> Run:
+    ts = jnp.array([p.t0, p.t1])
+    return Run(
+        ode.odeint(lambda y, t, args: p.f(t, y, args), p.y0, ts, p.args, rtol=tolerance, atol=tolerance)[1], 0, 0
+    )
+
+
+RK4 = Method("RK4", "RK4", False, _rk4)
+ODEINT = Method("odeint", "odeint", True, _odeint)
+"""Its tolerance cannot be traced."""
+
+
+def cheapest(error_at: Callable[[Any], float], adaptive: bool, target: float) -> Any:
+    """The loosest setting that meets `target`, as does the next one; None if there is none.
+
+    Settings lie on a ladder whose rungs are 5 % of work, or a factor of 1.5 in tolerance, apart.
+    """
+    rungs = [target * 1e4 / 1.5**k for k in range(50)] if adaptive else sorted({round(1.05**k) for k in range(250)})
+    rungs = [x for x in rungs if x < 0.1] if adaptive else rungs
+    errors: dict[int, float] = {}
+
+    def good(rung: int) -> bool:
+        return errors.setdefault(rung, errors[rung] if rung in errors else error_at(rungs[rung])) <= target
+
+    stride = 6 if adaptive else 14
+    high = next((rung for rung in range(0, len(rungs) - 1, stride) if good(rung) and good(rung + 1)), None)
+    if high is None:
+        return None
+    low = max(high - stride, -1)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if good(middle) and good(middle + 1) else (middle, high)
+    return rungs[high]

@@ -1,0 +1,119 @@
+"""A scheme's order, and the conditions that raise it.
+
+Fractions are judged exactly. For floats, a sum counts as zero when it is below `tolerance` times the
+size of its terms.
+"""
+
+from fractions import Fraction
+from functools import cached_property
+from math import factorial
+from typing import Any
+
+import numpy as np
+
+from ..runtime.arrays import Array
+from ..schemes.order import truncation_terms, truncation_vector
+from ..schemes.scheme import Scheme, coefficients_of, entries_of
+
+TOLERANCE = 1e-11
+SINGLE_TOLERANCE = 1e-5
+
+
+class Conditions:
+    """The algebraic facts about one scheme, each computed when it is first asked for."""
+
+    def __init__(self, scheme: Scheme, tolerance: float | None = None) -> None:
+        entries_of(scheme)  # Refuses traced coefficients.
+        self.coefficients = coefficients_of(scheme, exact=True)
+        self.exact = self.coefficients.A.dtype == object
+        if tolerance is None:
+            single = any(x is not None and x.dtype == np.float32 for x in (scheme.A, scheme.B, scheme.c, scheme.R))
+            tolerance = SINGLE_TOLERANCE if single else TOLERANCE
+        self.tolerance = 0.0 if self.exact else tolerance
+
+    def _vanishes(self, value: Array, size: Array) -> bool:
+        return bool(np.all(np.abs(value) <= self.tolerance * np.max(size)))
+
+    def _tau_and_size(self, k: int) -> tuple[Array, Array]:
+        A, B, c, R = self.coefficients
+        # |c + 1| ≤ |c| + 1 would overstate the terms, so the first and last take their own bound.
+        near = truncation_terms(type(self.coefficients)(abs(A), abs(B), abs(c), 0 * R), k)[1:]
+        far = truncation_terms(type(self.coefficients)(0 * A, 0 * B, abs(c + 1) - 1, abs(R)), k)
+        return truncation_vector(self.coefficients, k), sum(map(abs, near + far)) / factorial(k)
+
+    def _annihilates(self, matrix: Array, k: int) -> bool:
+        tau, size = self._tau_and_size(k)
+        return self._vanishes(matrix @ tau, abs(matrix) @ size)
+
+    @cached_property
+    def truncation_order(self) -> int:
+        """The largest p with τ_0 … τ_p all zero; -1 where even constants are not kept."""
+        most = 4 * len(self.coefficients.c)  # A step has 4 s values and slopes to be exact with.
+        return next((k for k in range(most) if not self._vanishes(*self._tau_and_size(k))), most) - 1
+
+    @cached_property
+    def tau(self) -> Array:
+        return truncation_vector(self.coefficients, self.truncation_order + 1)
+
+    @cached_property
+    def paper(self) -> dict[str, bool]:
+        """C1 to C4."""
+        A = self.coefficients.A
+        minors = A[:, None, :, None] * A[None, :, None, :] - A[:, None, None, :] * A[None, :, :, None]
+        rank_one = bool(A.any()) and self._vanishes(minors, abs(A) ** 2)
+        return {
+            "C1": rank_one,
+            "C2": self.truncation_order >= 0,
+            "C3": not self._vanishes(np.trace(A), abs(A)) if rank_one else self._diagonalizable(),
+            "C4": self._annihilates(A, self.truncation_order + 1),
+        }
+
+    def _diagonalizable(self) -> bool:
+        A = self.coefficients.A
+        if not self.exact:
+            return bool(np.linalg.cond(np.linalg.eig(A)[1]) < self.tolerance**-0.5)
+        # The minimal polynomial has no repeated root exactly when its degree is the number of distinct
+        # eigenvalues, which is the rank of the Hankel matrix of the traces of the powers.
+        powers = [np.linalg.matrix_power(A, k) for k in range(2 * len(A))]
+        traces = [[np.trace(powers[i + j]) for j in range(len(A))] for i in range(len(A))]
+        return _rank([power.ravel() for power in powers[: len(A)]]) == _rank(traces)
+
+    @cached_property
+    def zero_stable(self) -> bool:
+        """Whether the powers of `A` stay bounded."""
+        if self.paper["C1"] and self.paper["C2"]:
+            return True
+        roots = np.linalg.eigvals(self.coefficients.A.astype(float))
+        edge = roots[abs(roots) > 1 - 1e-6]
+        A = self.coefficients.A.astype(float)
+        defective = any(
+            np.sum(abs(edge - root) < 1e-6) > len(A) - np.linalg.matrix_rank(A - root * np.eye(len(A)), 1e-6)
+            for root in edge
+        )
+        return bool(abs(roots).max() <= 1 + 1e-6) and not defective
+
+    @cached_property
+    def error_inhibiting(self) -> bool:
+        return all(self.paper.values())
+
+    @cached_property
+    def order(self) -> int:
+        """The global order that follows; 0 for a scheme that does not converge."""
+        return max(self.truncation_order + self.error_inhibiting, 0) if self.zero_stable else 0
+
+    @cached_property
+    def postprocessable(self) -> bool:
+        """The EIS+ conditions of Ditkowski, Gottlieb and Grant (arXiv:1910.02937)."""
+        A, B, _, R = self.coefficients
+        p = self.truncation_order
+        return self.error_inhibiting and self._annihilates(A, p + 2) and self._annihilates(A @ (B + R), p + 1)
+
+
+def _rank(matrix: Any) -> int:
+    """The exact rank of a matrix of fractions."""
+    rows, rank = [np.array([Fraction(x) for x in row], dtype=object) for row in matrix], 0
+    while rows := [row for row in rows if row.any()]:
+        pivot = rows.pop()
+        column = np.flatnonzero(pivot)[0]
+        rows, rank = [row - pivot * (row[column] / pivot[column]) for row in rows], rank + 1
+    return rank

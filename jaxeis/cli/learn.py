@@ -1,0 +1,76 @@
+"""Learn a scheme, and save it. Ctrl-C saves the best one so far.
+
+examples:
+  jaxeis learn --init eis3a --problem pendulum kepler --out mine.json
+  jaxeis learn --stages 5 --stability 1 1 --problem model.py:problems --out mine.json
+"""
+
+import shlex
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from ..analysis.report import analyze
+from ..learning.learn import learn
+from ..learning.objective import MEASURES
+from ..schemes.files import save_scheme, writable
+from ..studies.problems import SETS
+from .inputs import PROBLEM_HELP, SCHEME_HELP, problems_from, scheme_from
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "parallel": {"action": "store_true", "default": None, "help": "keep R = None: one batched call of f a step"},
+    "seed": {"type": int, "help": "for the random starts (0)"},
+    "starts": {"type": int, "help": "random starts (32)"},
+    "iterations": {"type": int, "help": "Adam steps through the solver (200)"},
+    "polish": {"type": int, "help": "BFGS iterations afterwards (5 x iterations)"},
+    "steps": {"type": int, "nargs": "+", "metavar": "N", "help": "step counts (for 400 and 800 evaluations)"},
+    "error": {"choices": list(MEASURES), "help": "the error measure (trajectory)"},
+    "stability": {"type": float, "nargs": 2, "metavar": ("REAL", "IMAG"), "help": "extents to keep (0.3 0)"},
+    "max_coefficient": {"type": float, "metavar": "SIZE", "help": "bound on the coefficients (to suit the stages)"},
+}
+
+
+def configure(parser: ArgumentParser) -> None:
+    origin = parser.add_mutually_exclusive_group(required=True)
+    origin.add_argument("--stages", type=int, help="find a scheme of 2 to 8 stages from nothing")
+    origin.add_argument("--init", metavar="SCHEME", help=f"improve {SCHEME_HELP}")
+    parser.add_argument("--out", metavar="FILE", required=True, help="the JSON file to write; it names the scheme")
+    parser.add_argument(
+        "--problem",
+        nargs="+",
+        action="extend",
+        help=f"{PROBLEM_HELP}; or a set: {', '.join(SETS)} (training)",
+    )
+    for name, settings in _OPTIONS.items():
+        parser.add_argument(_flag(name), **settings)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _command(options: Namespace) -> str:
+    """The command that makes the same scheme again."""
+    words = ["jaxeis", "learn"]
+    for name in ("stages", "init", "problem", *_OPTIONS):
+        if (value := getattr(options, name)) is not None:
+            values = [] if value is True else value if isinstance(value, list) else [value]
+            words += [_flag(name), *map(str, values)]
+    return shlex.join([*words, "--out", Path(options.out).name])
+
+
+def run(options: Namespace) -> tuple[str, Any]:
+    writable(options.out)  # Before the search, so that its result is not lost.
+    problems = [problem for text in options.problem or ["training"] for problem in problems_from(text)]
+    given = {name: value for name in _OPTIONS if (value := getattr(options, name)) is not None}
+    init = options.init and scheme_from(options.init)
+    result = learn(problems, init, stages=options.stages, name=Path(options.out).stem, **given)
+    notes = {"command": _command(options)} | ({"note": "interrupted"} if result.interrupted else {})
+    save_scheme(result.scheme, options.out, notes=notes)
+    report, history = analyze(result.scheme), result.history.tolist()
+    lines = [str(report), *([f"Loss (mean log10 error): {history[0]:.2f} to {history[-1]:.2f}."] if history else [])]
+    lines.append(
+        ("Interrupted. Saved the best scheme so far to" if result.interrupted else "Saved to") + f" {options.out}."
+    )
+    data = {"file": options.out, "interrupted": result.interrupted, "history": history, "report": report.as_dict()}
+    return "\n".join(lines), data

@@ -1,0 +1,1 @@
+"""Running a scheme: the step, the start, the loops, step control and output."""

@@ -1,0 +1,91 @@
+"""A scheme prepared for running: what its structure lets a step leave out, and where its block lies."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..analysis.conditions import Conditions
+from ..analysis.cost import copied_entries, shared_row
+from ..runtime.arrays import Array, Tree, is_traced, namespace, pick, with_value
+from ..schemes.scheme import Scheme, coefficients_of
+from .rows import Rows, entry
+
+
+@dataclass(frozen=True, eq=False)
+class Tableau:
+    """Known coefficients are NumPy arrays here, and their zeros cost nothing. Traced ones stay traced."""
+
+    A: Array
+    B: Array
+    c: Array
+    R: Array | None
+    a: Array | None
+    """The row that `A` repeats, where it is known to."""
+    excess: Array
+    """The row sums of `A` less 1, with mere rounding removed."""
+    output: Any
+    """The entry that ends on `t1`."""
+    facts: Conditions | None = None
+    copies: dict[int, int] = field(default_factory=dict)
+
+    @property
+    def stages(self) -> int:
+        return len(self.c)
+
+    @property
+    def offsets(self) -> Array:
+        """Each entry's time after the output entry's, in steps."""
+        return self.c - pick(list(self.c), self.output)
+
+    @property
+    def lead(self) -> Array:
+        """Steps from `t0`, where the first block's earliest entry stands, to that block's output entry."""
+        return -self.offsets.min()
+
+    @property
+    def order(self) -> int | None:
+        return self.facts.order if self.facts else None
+
+    @property
+    def traced(self) -> bool:
+        return is_traced(self.A, self.B, self.c, self.R)
+
+    def output_of(self, entries: Rows) -> Tree:
+        return entry(entries, self.output)
+
+
+def tableau_of(scheme: Scheme) -> Tableau:
+    return _prepare(scheme, None) if is_traced(scheme) else _prepare_known(scheme)
+
+
+@lru_cache(maxsize=64)
+def _prepare_known(scheme: Scheme) -> Tableau:
+    return _prepare(scheme, Conditions(scheme))
+
+
+def _prepare(scheme: Scheme, facts: Conditions | None) -> Tableau:
+    coefficients = coefficients_of(scheme)
+    A, B, c, R = (x.astype(float) if is_traced(x) else x for x in coefficients)
+    R = R if is_traced(R) or R.any() else None
+    copies = copied_entries(coefficients) if facts else {}
+    a = None if is_traced(A) else shared_row(A)
+    return Tableau(A, B, c, R, a, _excess(A, scheme.A.dtype), _output_entry(c, R is None), facts, copies)
+
+
+def _excess(A: Array, dtype: Any) -> Array:
+    # A row sum that misses 1 by rounding would add the same bias at every step.
+    xp = namespace(A)
+    excess = A.sum(1) - 1
+    cleaned = xp.where(abs(excess) <= 4 * float(jnp.finfo(dtype).eps) * abs(A).sum(1), 0, excess)
+    return cleaned if xp is np else with_value(cleaned, excess)
+
+
+def _output_entry(c: Array, independent: bool) -> Any:
+    """The last entry, as in the paper, unless that would need `f` beyond `t1`; then the latest."""
+    xp = namespace(c)
+    latest = xp.argmax(c)
+    # The margin keeps Butcher's c = (1, 0) from switching entries when it is perturbed.
+    return xp.where(c.max() - c[-1] <= 1.001, len(c) - 1, latest)[()] if independent else latest

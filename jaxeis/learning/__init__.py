@@ -1,0 +1,1 @@
+"""Choosing a scheme: the family, the losses and the search."""

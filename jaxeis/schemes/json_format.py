@@ -1,0 +1,106 @@
+"""Our scheme file, as text. docs/file-format.md describes it."""
+
+import json
+import re
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any
+
+from .entries import plain_text
+from .scheme import Scheme, entries_of
+
+FORMAT, VERSION = "jaxeis-scheme", 1
+
+_COEFFICIENTS = ("c", "A", "B", "R")
+_RESERVED = ("format", "version", "name", *_COEFFICIENTS)
+_STRING = re.compile(r'("(?:[^"\\]|\\.)*")')
+
+
+def encode(scheme: Scheme, notes: Mapping[str, str]) -> bytes:
+    """One matrix row a line. Floats are written with all their digits, and fractions as strings."""
+
+    def row(entries: Any) -> str:
+        return json.dumps(
+            [(int(x) if x.denominator == 1 else str(x)) if isinstance(x, Fraction) else x for x in entries]
+        )
+
+    for key, value in notes.items():
+        if not (isinstance(key, str) and isinstance(value, str)) or _is_coefficient(key) or key in _RESERVED:
+            raise ValueError(f"The note {key!r} must be a string, under a key that the format does not use.")
+    head = {"format": FORMAT, "version": VERSION, "name": scheme.name, **notes}
+    lines = [f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in head.items()]
+    for key in _COEFFICIENTS:
+        if (entries := getattr(entries_of(scheme), key)) is not None:
+            text = row(entries) if key == "c" else "[\n    " + ",\n    ".join(map(row, entries)) + "\n  ]"
+            lines.append(f'  "{key}": {text}')
+    return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+
+
+def decode(data: bytes, default_name: str) -> Scheme:
+    document = _parse(_text(data))
+    if not isinstance(document, dict):
+        raise ValueError('it must hold one JSON object, with the keys "A", "B" and "c".')
+    if document.get("format", FORMAT) != FORMAT:
+        raise ValueError(f'"format" is {document["format"]!r}, not "{FORMAT}", so this is no scheme file.')
+    version = document.get("version", VERSION)
+    version = int(version) if isinstance(version, str) and re.fullmatch(r"[0-9]{1,9}", version) else version
+    if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
+        raise ValueError(f'"version" is {version!r}. It must be the number {VERSION}.')
+    if version > VERSION:
+        raise ValueError(f'"version" is {version}, but this jaxeis reads up to version {VERSION}. Upgrade jaxeis.')
+    for key, value in document.items():
+        # A misspelt "R" must not be dropped in silence: the scheme would run, and be wrong.
+        if key not in _RESERVED and (
+            _is_coefficient(key) or isinstance(value, list) and value and isinstance(value[0], list)
+        ):
+            raise ValueError(
+                f'the key "{key}" is unknown. Coefficients go under "A", "B", "c" and "R"; '
+                "the authors' D and A are our A and B."
+            )
+    for key in ("A", "B", "c"):
+        if document.get(key) is None:
+            raise ValueError(f'the key "{key}" is missing. A scheme needs "A", "B" and "c".')
+    name = document.get("name", default_name)
+    if not isinstance(name, str | None):
+        raise ValueError('"name" must be a string.')
+    return Scheme(document["A"], document["B"], document["c"], document.get("R"), name)
+
+
+def _is_coefficient(key: str) -> bool:
+    return key.strip().lower() in ("a", "b", "c", "r", "d")
+
+
+def _text(data: bytes) -> str:
+    try:
+        return data.decode(json.detect_encoding(data)).strip("\ufeff\x1a")
+    except UnicodeDecodeError as error:
+        raise ValueError(f"byte {error.start} is not UTF-8 or UTF-16 text. Save the file as UTF-8.") from None
+
+
+def _parse(text: str) -> Any:
+    if not text.strip():
+        raise ValueError("the file is empty.")
+    if '"' not in text:
+        text = re.sub("[\u201c\u201d]", '"', text)
+    # Typeset signs are mended between strings, where JSON has no room for them. Entries mend their own.
+    parts = _STRING.split(text)
+    parts[::2] = map(plain_text, parts[::2])
+    text = "".join(parts)
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        keys = re.findall(r'"(\w+)"\s*:', text[: error.pos])
+        place = f"line {error.lineno}, column {error.colno}" + (f', after the key "{keys[-1]}"' if keys else "")
+        hint = ' Put a fraction in quotes: "1/2".' if text[error.pos : error.pos + 1] == "/" else ""
+        raise ValueError(f"it is not valid JSON at {place}: {error.msg}.{hint}") from None
+    except RecursionError:
+        raise ValueError("it is nested too deeply to be a scheme.") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    document: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in document:
+            raise ValueError(f'the key "{key}" appears twice. Remove one.')
+        document[key] = value
+    return document

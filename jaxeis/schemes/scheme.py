@@ -1,0 +1,193 @@
+"""The `Scheme` type."""
+
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..runtime.arrays import Array, is_traced
+from .entries import parse_entries
+
+_KEYS = ("A", "B", "c", "R")
+
+
+class Coefficients(NamedTuple):
+    """A scheme's arrays, all of one kind: fractions, floats or traced values."""
+
+    A: Array
+    B: Array
+    c: Array
+    R: Array
+
+
+class _Source:
+    """The name and the entries as they were given, carried through a pytree's structure.
+
+    All sources compare equal, so that different schemes can be stacked for `vmap`. One applies
+    only to the very arrays that it came with: a gradient of `eis2` is not `eis2`.
+    """
+
+    def __init__(self, name: str | None, entries: Coefficients | None, arrays: tuple[Any, ...]) -> None:
+        self.name, self.entries, self.arrays = name, entries, arrays
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Source)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        return ""
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Scheme:
+    """A block one-step scheme, `V' = A V + dt B F(V) + dt R F(V')`.
+
+    Entry `i` of the block `V` stands at time `t + c[i] dt`. A scheme is a pytree whose leaves are its
+    coefficients, so `jax.grad`, `jax.vmap` and optax work on it.
+
+    Args:
+        A: shape (stages, stages).
+        B: shape (stages, stages).
+        c: shape (stages,).
+        R: strictly lower triangular, shape (stages, stages), or None where entries are independent.
+        name: a label for reports and files.
+
+    Coefficients may be arrays, tracers, or nested lists of numbers, `Fraction`s or strings like "7/6".
+    Known ones are held as NumPy arrays, so they keep double precision whether or not JAX has it on,
+    and fractions are remembered for `analyze` and `save_scheme`.
+    """
+
+    A: Array
+    B: Array
+    c: Array
+    R: Array | None
+    name: str | None
+    _entries: Coefficients | None
+
+    def __init__(self, A: Any, B: Any, c: Any, R: Any = None, name: str | None = None) -> None:
+        if name is not None and not isinstance(name, str):
+            raise TypeError(f"name must be a string or None, not {type(name).__name__}.")
+        arrays: dict[str, Any] = {}
+        entries: dict[str, Any] = {}
+        for key, given in zip(_KEYS, (A, B, c, R)):
+            if key == "R" and given is None:
+                arrays[key] = entries[key] = None
+            else:
+                arrays[key], entries[key] = _convert(key, given)
+        _check(**arrays)
+        known = None if is_traced(arrays) else Coefficients(**entries)
+        self.__dict__.update(arrays, name=name, _entries=known)
+
+    @property
+    def stages(self) -> int:
+        """The number of entries in a block."""
+        return int(np.shape(self.c)[-1])
+
+    def __setattr__(self, key: str, value: Any) -> None:
+        raise AttributeError(f"A Scheme cannot be changed. Make a new one with another {key}.")
+
+    def _arrays(self) -> tuple[Any, ...]:
+        return self.A, self.B, self.c, self.R
+
+    def _identity(self) -> Any:
+        if is_traced(self._arrays()):
+            return id(self)
+        values = (None if x is None else (np.shape(x), *np.ravel(x).tolist()) for x in self._arrays())
+        return self.name, *values
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scheme) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __repr__(self) -> str:
+        def show(values: Any) -> str:
+            if not isinstance(values, np.ndarray):
+                return repr(values)
+            return np.array2string(values, separator=", ", formatter={"object": str}, prefix="    A=")
+
+        shown = zip(_KEYS, self._entries or self._arrays())
+        return "Scheme(\n" + "".join(f"    {k}={show(v)},\n" for k, v in shown) + f"    name={self.name!r},\n)"
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], _Source]:
+        children = [(jax.tree_util.GetAttrKey(key), x) for key, x in zip(_KEYS, self._arrays())]
+        if self._entries is None:
+            return children, _Source(None, None, ())
+        return children, _Source(self.name, self._entries, self._arrays())
+
+    @classmethod
+    def tree_unflatten(cls, source: _Source, children: Any) -> "Scheme":
+        scheme = object.__new__(cls)
+        same = all(new is old for new, old in zip(children, source.arrays))
+        name, entries = (source.name, source.entries) if same else (None, None)
+        scheme.__dict__.update(zip(_KEYS, children), name=name, _entries=entries)
+        return scheme
+
+
+def _convert(key: str, given: Any) -> tuple[Any, Any]:
+    """One coefficient as an array of floats, and as its entries where they are known."""
+    if is_traced(given):
+        floats = jax.tree.map(lambda x: float(x) if isinstance(x, Fraction) else x, given)
+        try:
+            array = jnp.asarray(floats)
+        except (TypeError, ValueError):
+            raise ValueError(f"{key} is ragged, or holds something other than numbers.") from None
+        if jnp.iscomplexobj(array):
+            raise ValueError(f"{key} is complex. A scheme's coefficients are real.")
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float), None
+    entries = parse_entries(key, given)
+    single = getattr(given, "dtype", None) == np.float32
+    values = entries.astype(np.float32 if single else np.float64)
+    values.flags.writeable = False
+    return values, entries
+
+
+def _check(A: Any, B: Any, c: Any, R: Any) -> None:
+    if np.ndim(c) != 1 or len(c) == 0:
+        raise ValueError(f"c has shape {np.shape(c)}. It must be a vector with one entry a stage.")
+    stages = len(c)
+    for key, matrix in (("A", A), ("B", B), ("R", R)):
+        if matrix is not None and np.shape(matrix) != (stages, stages):
+            raise ValueError(
+                f"{key} has shape {np.shape(matrix)}, but c has {stages} entries. "
+                f"It must be square, of shape {(stages, stages)}."
+            )
+    if R is not None and not is_traced(R) and np.triu(R).any():
+        raise ValueError(
+            "R has entries on or above its diagonal, so the scheme is implicit. "
+            "Only explicit schemes can be run: R must be strictly lower triangular."
+        )
+
+
+def checked(scheme: Scheme) -> Scheme:
+    """`scheme`, after the checks that one rebuilt from its leaves (by optax, say) has not been through."""
+    if scheme._entries is not None:
+        return scheme
+    return Scheme(scheme.A, scheme.B, scheme.c, scheme.R, scheme.name)
+
+
+def entries_of(scheme: Scheme) -> Coefficients:
+    """The entries as given: object arrays of fractions and floats. `R` may be None."""
+    entries = checked(scheme)._entries
+    if entries is None:
+        raise ValueError(
+            "The scheme's coefficients are traced, and this needs their values. "
+            "Call it outside jax.jit, jax.vmap and jax.grad."
+        )
+    return entries
+
+
+def coefficients_of(scheme: Scheme, exact: bool = False) -> Coefficients:
+    """The coefficients, with zeros for a missing `R`. With `exact`, as fractions if all of them are."""
+    arrays: Any = scheme._arrays()
+    if exact:
+        entries = entries_of(scheme)
+        if all(isinstance(x, Fraction) for array in entries if array is not None for x in array.flat):
+            return entries._replace(R=entries.A * 0) if entries.R is None else entries
+    A, B, c, R = (x if x is None or is_traced(x) else np.asarray(x, np.float64) for x in arrays)
+    return Coefficients(A, B, c, np.zeros(np.shape(scheme.A)) if R is None else R)

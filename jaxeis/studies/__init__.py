@@ -1,0 +1,1 @@
+"""Running schemes many times: test problems, convergence and the paper's experiments."""

@@ -1,0 +1,191 @@
+"""`convergence`: errors and orders over a sweep of step sizes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..integrate import arguments
+from ..integrate.field import Field, VectorField, as_state, check_signature, trace_field
+from ..integrate.fixed import Grid, fewest_steps, given_block, solve_fixed
+from ..integrate.solution import Status
+from ..integrate.span import Span
+from ..integrate.tableau import tableau_of
+from ..runtime.arrays import Array, Tree, is_traced, subtract
+from ..runtime.cache import jit_for
+from ..runtime.kernel import one_kernel
+from ..schemes.catalogue import as_scheme
+from ..schemes.scheme import Scheme
+from .fitting import fitted_order, max_norm
+from .reference import Formula, reference_for
+from .tables import table
+from .truncation import largest_truncation_errors
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Study:
+    """The result of `convergence`, for n step sizes. `print` it for a table.
+
+    Attributes:
+        steps, dt, evals: shape (n,).
+        error: the max-norm error at `t1`, shape (n,); NaN where the solve blew up.
+        block_error: the error of each entry of the last block, shape (n, stages).
+        block_difference: the solution less the last block, shaped like `y0` behind axes (n, stages).
+        truncation_error: each entry's largest truncation error over the steps, shape (n, stages).
+        order, truncation_order: slopes fitted to the largest entry of each, shape (). Points that
+            diverged or lie in round-off are left out; with fewer than two left, the slope is NaN.
+        name: the scheme's.
+    """
+
+    steps: Array
+    dt: Array
+    evals: Array
+    error: Array
+    block_error: Array
+    block_difference: Tree
+    truncation_error: Array
+    order: Array
+    truncation_order: Array
+    name: str | None = field(metadata={"static": True})
+
+    def as_dict(self) -> dict[str, Any]:
+        """The errors and orders as plain lists and numbers."""
+        fields = (key for key in vars(self) if key not in ("name", "block_difference"))
+        return {"scheme": self.name} | {key: np.asarray(getattr(self, key)).tolist() for key in fields}
+
+    def __str__(self) -> str:
+        if is_traced(self) or np.ndim(self.dt) != 1:
+            return repr(self)
+        dt, error = np.abs(self.dt), np.asarray(self.error)
+        with np.errstate(all="ignore"):
+            slopes = [np.nan, *np.diff(np.log(error)) / np.diff(np.log(dt))]
+        rows = [
+            [
+                int(self.steps[i]),
+                f"{dt[i]:.3e}",
+                int(self.evals[i]),
+                f"{error[i]:.3e}" if np.isfinite(error[i]) else "diverged",
+                f"{slopes[i]:.2f}" if np.isfinite(slopes[i]) else "",
+                f"{np.fmax.reduce(np.asarray(self.block_error[i])):.3e}",
+                f"{np.max(self.truncation_error[i]):.3e}",
+            ]
+            for i in range(len(dt))
+        ]
+        header = ["steps", "dt", "evals", "error", "slope", "block error", "truncation error"]
+        title = f"{self.name or 'Scheme'}: order {self.order:.2f}, truncation order {self.truncation_order:.2f}"
+        return f"{title}\n{table(header, rows)}"
+
+
+def convergence(
+    f: VectorField,
+    y0: Tree,
+    t0: Array,
+    t1: Array,
+    steps: Sequence[int] | None = None,
+    scheme: Scheme | str | None = None,
+    exact: Callable[[Array], Tree] | None = None,
+    start: Callable[[Array], Tree] | None = None,
+    args: Any = None,
+    *,
+    dts: Sequence[float] | None = None,
+    postprocess: bool = False,
+) -> Study:
+    """Solve at several step sizes, in one compiled call, and fit the orders that the errors show.
+
+    Args:
+        f, y0, t0, t1, scheme, start, args, postprocess: as for `solve`.
+        steps: the step counts, shape (n,).
+        dts: in place of `steps`, upper bounds on the step sizes.
+        exact: the solution `exact(t)`. Without it, one is computed to round-off. The paper's schemes
+            have entries up to a step past `t1`, so `exact`, or else `f`, is evaluated there too.
+
+    Returns:
+        A `Study`. With `postprocess`, its `order` is fitted to `error`.
+    """
+    scheme, y0 = as_scheme(scheme), as_state(y0)
+    tableau = tableau_of(scheme)
+    span, _ = arguments.as_span(t0, t1)
+    arguments.require(span.length != 0, "t1 equals t0, so there is no error to study. Give a span.")
+    counts = _step_counts(steps, dts, span, (t0, t1), tableau.lead, arguments.step_limit(scheme.stages))
+    fewest = fewest_steps(tableau, postprocess)
+    arguments.require(min(counts) >= fewest, "postprocess=True needs at least {} steps with this scheme.", fewest)
+    traced = trace_field(f, y0, args)
+    formulas = {}
+    for name, function in (("exact", exact), ("start", start)):
+        if function is not None:
+            check_signature(function, name, "t")
+            formulas[name] = Formula.of(function, y0, name)
+    beyond = (1.001 if is_traced(scheme) else tableau.offsets.max()) / min(counts)
+    solution = formulas.get("exact") or reference_for(f, traced, y0, span, beyond, max(counts))
+
+    programs = [traced.program, *(formula.program for formula in formulas.values())]
+    known = None if is_traced(scheme) else scheme
+    run = jit_for(f, programs, _sweep, known_scheme=known, postprocess=bool(postprocess))
+    return run(traced, None if known else scheme, y0, span, solution, formulas.get("start"), np.array(counts, np.int32))
+
+
+def _step_counts(steps: Any, dts: Any, span: Span, ends: Any, lead: Array, limit: int) -> list[int]:
+    if (steps is None) == (dts is None):
+        raise ValueError("Give one of steps and dts: a list of step counts, or of step sizes.")
+    name, values = ("steps", steps) if dts is None else ("dts", dts)
+    if is_traced(values) or np.ndim(values) != 1 or len(values) == 0:
+        raise ValueError(f"{name} must be a list of one or more known numbers, but it is {values!r}.")
+    if dts is not None:
+        values = [arguments.steps_for(dt, span, ends, lead, limit)[0] for dt in np.asarray(dts)]
+    return [arguments.count("steps", n, limit) for n in values]
+
+
+def _sweep(
+    field: Field,
+    scheme: Scheme | None,
+    y0: Tree,
+    span: Span,
+    solution: Callable[[Array], Tree],
+    start: Formula | None,
+    counts: Array,
+    *,
+    known_scheme: Scheme | None,
+    postprocess: bool,
+) -> Study:
+    scheme = as_scheme(scheme or known_scheme)
+    tableau = tableau_of(scheme)
+
+    def lane(steps: Array) -> Tree:
+        grid = Grid(tableau, span, steps)
+        given = None if start is None else given_block(start, grid, y0)
+        ok = jnp.int32(Status.OK.value)
+        found = solve_fixed(
+            field, tableau, y0, span, None, ok, steps=steps, given=given, max_steps=1, postprocess=postprocess
+        )
+        difference = subtract(jax.vmap(solution)(found.block_times), found.block)
+        error = max_norm(subtract(solution(span.t1), found.y))
+        return (
+            found.dt,
+            found.evals,
+            error,
+            difference,
+            *one_kernel(lambda compact: largest_truncation_errors(field, grid, solution, y0)),
+        )
+
+    # A map, not a vmap, which would run every lane for as long as the longest.
+    dt, evals, error, difference, truncation, sizes = jax.lax.map(lane, counts)
+    block_error = jax.vmap(jax.vmap(max_norm))(difference)
+    size = sizes.max()
+    rounding = size * max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(y0))
+    piled_up = rounding * (1 + jnp.sqrt(counts.astype(float)) / 30)
+    return Study(
+        steps=counts,
+        dt=dt,
+        evals=evals,
+        error=error,
+        block_error=block_error,
+        block_difference=difference,
+        truncation_error=truncation,
+        order=fitted_order(dt, error if postprocess else jnp.nanmax(block_error, axis=1), piled_up, size),
+        truncation_order=fitted_order(dt, truncation.max(1), rounding / abs(dt), jnp.inf),
+        name=scheme.name,
+    )

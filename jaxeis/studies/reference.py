@@ -1,0 +1,127 @@
+"""The solution of a problem to round-off, at any time, where no formula for it is known."""
+
+import warnings
+from collections.abc import Callable
+from math import ceil
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..integrate.field import Field, VectorField, like_state
+from ..integrate.rows import entry
+from ..integrate.solution import SolveWarning
+from ..integrate.span import Span
+from ..integrate.start import Start
+from ..integrate.step import shifted
+from ..runtime.arrays import Array, Tree, add, is_traced, take, zeros_like
+from ..runtime.cache import jit_for
+from ..runtime.kernel import one_kernel
+from ..runtime.tracing import Program, trace
+
+_METHOD = Start(order=10, nodes=11)
+_CHUNK = 32
+_MOST_PANELS = 2**17
+
+
+class Reference(NamedTuple):
+    """A polynomial on each of many equal panels. It uses no block scheme, so it can judge them all."""
+
+    t0: Array
+    width: Array
+    values: Tree
+    slopes: Tree
+
+    def __call__(self, t: Array) -> Tree:
+        panels = (t - self.t0) / self.width
+        # A time on an edge belongs to the panel before it, so that what lies past t1 cannot affect t1.
+        values, slopes = jax.tree.map(jnp.asarray, (self.values, self.slopes))
+        index = jnp.clip(jnp.ceil(panels - 1.001).astype(int), 0, len(jax.tree.leaves(values)[0]) - 1)
+        position = (panels - index.astype(panels.dtype))[None]
+        return add(take(values, index), entry(_METHOD.increments(take(slopes, index), self.width, position), 0))
+
+
+@jax.tree_util.register_pytree_node_class
+class Formula:
+    """A known solution `exact(t)`, traced. Like a `Reference`, it is a pytree that can be called."""
+
+    def __init__(self, program: Program, captured: list[Array]) -> None:
+        self.program, self.captured = program, captured
+
+    @staticmethod
+    def of(exact: Callable[[Array], Tree], y0: Tree, name: str = "exact") -> "Formula":
+        try:
+            return Formula(*trace(lambda t: like_state(exact(t), y0, name), 0.0, capture=lambda _: True))
+        except jax.errors.JAXTypeError:
+            raise TypeError(f"{name} must be written with jax.numpy, as it is called with traced times.") from None
+
+    def __call__(self, t: Array) -> Tree:
+        return self.program(self.captured, t)
+
+    def tree_flatten(self) -> tuple[list[Array], Program]:
+        return self.captured, self.program
+
+    @classmethod
+    def tree_unflatten(cls, program: Program, captured: list[Array]) -> "Formula":
+        return cls(program, list(captured))
+
+
+def _panels(field: Field, state: tuple[Tree, Tree], span: Span, width: Array, first: Array, count: int) -> Tree:
+    def panel(state: tuple[Tree, Tree], index: Array) -> Tree:
+        y, lost = state
+
+        def slope(elapsed: Array, y: Tree) -> Tree:
+            elapsed = index * width + elapsed
+            inside = (index + 0.5) * abs(width) < abs(span.length)
+            return field(jnp.where(inside, span.after(elapsed), span.t0 + elapsed), y)
+
+        slopes = _METHOD.slopes(slope, y, width, compact=True)
+        return shifted(y, add(lost, entry(_METHOD.increments(slopes, width, jnp.ones(1)), 0))), (y, slopes)
+
+    return one_kernel(lambda compact: jax.lax.scan(panel, state, first + jnp.arange(count, dtype=float)))
+
+
+def reference_for(f: VectorField, field: Field, y0: Tree, span: Span, beyond: float, panels: int) -> Reference:
+    """The solution over the span, and the fraction `beyond` of it past `t1`.
+
+    Panels are split until that changes nothing. Under a transformation, values cannot decide that,
+    and `panels` of them are used.
+    """
+
+    def tabulate(panels: int, chunk: int) -> Reference:
+        run = jit_for(f, [field.program], _panels, count=chunk)
+        state, width, parts = (y0, zeros_like(y0)), span.length / panels, []
+        for first in range(0, ceil(panels * (1 + beyond)), chunk):
+            state, part = run(field, state, span, width, float(first))
+            parts.append(part)
+        xp = jnp if is_traced(parts) else np
+        return Reference(span.t0, width, *jax.tree.map(lambda *x: xp.concatenate(x), *parts))
+
+    if is_traced(field, y0, span):
+        return tabulate(panels, ceil(panels * (1 + beyond)))
+    panels, coarse = _CHUNK, tabulate(_CHUNK, _CHUNK)
+    while panels < _MOST_PANELS:
+        fine = tabulate(4 * panels, _CHUNK)
+        if _agree(take(coarse.values, slice(panels)), take(fine.values, slice(0, 4 * panels, 4))):
+            return fine
+        panels, coarse = 4 * panels, fine
+    warnings.warn(
+        "The reference solution did not converge, so errors measured against it are not to be trusted. "
+        "The problem may be chaotic, stiff or not smooth: pass exact, or shorten the span.",
+        SolveWarning,
+        stacklevel=3,
+    )
+    return coarse
+
+
+def _agree(coarse: Tree, fine: Tree) -> bool:
+    """Whether `fine` is at round-off: with a quarter of the step, its error is a millionth of the difference."""
+
+    def close(difference: Array, values: Array) -> bool:
+        bound = np.finfo(values.dtype).eps ** 0.65 * abs(values).max(initial=0)
+        return abs(difference).max(initial=0) <= bound < np.inf
+
+    with np.errstate(invalid="ignore"):
+        differences = jax.tree.map(np.subtract, coarse, fine)
+    return all(jax.tree.leaves(jax.tree.map(close, differences, fine)))

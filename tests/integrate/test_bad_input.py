@@ -1,0 +1,54 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import riccati
+
+from jaxeis import solve
+
+GOOD = {"f": riccati, "y0": jnp.ones(2), "t0": 0.0, "t1": 1.0}
+
+
+@pytest.mark.parametrize(
+    "changes, cause",
+    [
+        ({"f": lambda t, y: y}, r"f must take \(t, y, args\)"),
+        ({"f": 3}, "f must be a function"),
+        ({"f": lambda t, y, args: [y[0], y[1]]}, "structure"),
+        ({"f": lambda t, y, args: None}, "structure"),
+        ({"f": lambda t, y, args: y[0]}, r"shape \(\).*shape \(2,\)"),
+        ({"f": lambda t, y, args: 1j * y}, "complex.*real"),
+        ({"y0": {"x": "1"}}, r"y0\['x'\] is a str"),
+        ({"y0": None}, "y0 holds no arrays"),
+        ({"t1": np.inf}, "t1 must be finite"),
+        ({"t1": jnp.ones(2)}, "t1 must be a real number.*vmap"),
+        ({"dt": 0.0}, "dt is 0"),
+        ({"dt": np.nan}, "dt is nan"),
+        ({"dt": 1e-15}, "past the limit"),
+        ({"dt": 1e-320}, "past the limit"),
+        ({"steps": 10**12}, "past the limit"),
+        *[({"steps": steps}, "steps must be a positive integer") for steps in (0, -3, 2.5, 10.0, True, "7")],
+        ({"steps": 10, "dt": 0.1}, "Both steps and dt"),
+        ({"steps": 10, "max_steps": 5}, "needs 10 steps"),
+        ({"steps": 10, "rtol": 1e-6}, "rtol applies only to adaptive.*steps"),
+        ({"rtol": -1e-6}, "rtol.*negative"),
+        ({"atol": np.nan}, "atol is nan"),
+        ({"start": lambda t: t}, "start applies only to equal steps"),
+        ({"steps": 5, "start": lambda t: t}, "start returned shape"),
+        ({"scheme": "rk4"}, "Unknown scheme"),
+        ({"ts": [0.5, 1.5]}, "outside the span"),
+        ({"ts": [0.5, 0.4]}, "out of order"),
+        ({"ts": 0.5}, "one-dimensional"),
+    ],
+)
+def test_bad_input_names_its_cause_even_under_jit(changes, cause):
+    for call in (lambda: solve(**GOOD | changes), jax.jit(lambda: solve(**GOOD | changes))):
+        with pytest.raises((ValueError, TypeError), match=cause) as caught:
+            call()
+        assert type(caught.value) in (ValueError, TypeError)
+
+
+@pytest.mark.parametrize("name, value", [("dt", 0.1), ("steps", 10)])
+def test_a_traced_step_asks_for_max_steps(name, value):
+    with pytest.raises(ValueError, match=f"(?s){name} is traced.*max_steps"):
+        jax.jit(lambda x: solve(**GOOD, **{name: x}))(value)

@@ -1,0 +1,100 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from support import circle, oscillator, reciprocal, riccati, scipy_solve
+
+from jaxeis import Problem, analyze, get_scheme, learn, solve
+from jaxeis.learning.family import Family
+from jaxeis.learning.progress import Progress
+from jaxeis.studies.problems import HELD_OUT, PAPER
+
+RICCATI = Problem(riccati, 1.0, 0.0, 2.0, exact=reciprocal)
+CIRCLE = Problem(oscillator, np.array([1.0, 0.0]), 0.0, 6.0, exact=circle)
+
+
+def test_learning_from_eis3a_doubles_its_accuracy_on_unseen_problems():
+    result = learn([RICCATI, PAPER["van_der_pol"]], init="eis3a")
+    assert analyze(result.scheme).order == 4 and result.history[-1] < result.history[0]
+    gains = []
+    for problem in HELD_OUT.values():
+        span = (problem.f, problem.y0, problem.t0, problem.t1)
+        before, after = (
+            abs(solve(*span, 300, s).y - scipy_solve(*span).y[:, -1]).max() for s in ("eis3a", result.scheme)
+        )
+        gains.append(before / after)
+    assert np.exp(np.log(gains).mean()) > 2
+
+
+@pytest.mark.parametrize("stages", range(2, 9))
+@pytest.mark.parametrize("parallel", [False, True])
+def test_every_point_of_the_family_gains_an_order(stages, parallel):
+    family = Family(stages, parallel, stages - 1)
+    report = analyze(family.scheme(family.random(jax.random.key(stages)), None))
+    assert (report.truncation_order, report.order) == (stages, stages + 1)
+
+
+def test_the_family_around_eis2_holds_eis2():
+    family, point = Family.around(get_scheme("eis2"))
+    np.testing.assert_allclose(family.scheme(point._replace(a=np.array([0.3, 0.1])), None).B, get_scheme("eis2").B)
+
+
+def test_a_search_from_nothing_keeps_its_limits_and_repeats():
+    def search():
+        options = {
+            "starts": 8,
+            "iterations": 30,
+            "polish": 200,
+            "steps": 40,
+            "stability": (1.2, 0.8),
+            "max_coefficient": 2.5,
+        }
+        with jax.enable_x64(False):
+            return learn(CIRCLE, stages=3, seed=1, **options).scheme
+
+    scheme = search()
+    report = analyze(scheme)
+    assert report.order >= 4 and report.real_stability >= 1.2 and report.imag_stability >= 0.8
+    assert max(abs(scheme.B).max(), abs(scheme.R).max(), abs(scheme.A[0]).sum()) <= 2.5
+    assert search() == scheme
+
+
+def test_steps_that_diverge_do_not_lose_the_best_scheme():
+    spin = Problem(lambda t, y, args: {"z": 1j * y["z"] * abs(y["z"]) ** 2}, {"z": 1 + 0j}, 0.0, 6.0)
+    result = learn(
+        spin, init="eis3a", optimizer=optax.sgd(100.0), iterations=10, steps=60, error=lambda e: jnp.abs(e).mean()
+    )
+    assert np.isfinite(result.history).all() and result.history[-1] <= result.history[0]
+    assert analyze(result.scheme).order == 4
+
+
+def test_ctrl_c_keeps_the_best_scheme_and_progress_is_shown(monkeypatch, capsys):
+    advance, calls = Progress.advance, iter(range(20, -1, -1))
+
+    def interrupting(self, loss):
+        advance(self, loss)
+        if next(calls) == 0:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Progress, "advance", interrupting)
+    result = learn(RICCATI, init="eis3c", steps=30, progress=True)
+    assert result.interrupted and len(result.history) == 21 and result.history[-1] < result.history[0]
+    assert analyze(result.scheme).order == 4
+    assert "train    [" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "options, cause",
+    [
+        ({}, "one of init"),
+        ({"stages": 9}, "2 to 8"),
+        ({"stages": 3, "error": "mean"}, "Unknown error measure"),
+        ({"stages": 3, "stability": (1, -1)}, "stability must be"),
+        ({"stages": 3, "problems": []}, "jaxeis.Problem"),
+        ({"init": "eis2", "steps": 1}, "at least 2"),
+    ],
+)
+def test_bad_input_names_its_cause(options, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        learn(**{"problems": RICCATI} | options)

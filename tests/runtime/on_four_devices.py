@@ -1,0 +1,89 @@
+"""Run by test_many_devices.py, in a process with four CPU devices. The argument is the kind of steps."""
+
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from support import assert_close
+
+from jaxeis import solve
+
+jax.config.update("jax_enable_x64", True)
+FIXED = sys.argv[1] == "fixed"
+MODE = {"scheme": "cheap4"} | ({"steps": 50} if FIXED else {"rtol": 1e-9})
+MESH = jax.make_mesh((4,), ("x",), (AxisType.Auto,))
+RATES = np.linspace(0.1, 2, 8)
+
+
+def collectives_in_loops(function, *args):
+    text = jax.jit(function).lower(*args).compile().as_text()
+    bodies = dict(re.findall(r"^(%[\w.\-]+) \(.*?\{\n(.*?)^\}", text, re.M | re.S))
+    reached, waiting = set(), re.findall(r"(?:body|condition)=(%[\w.\-]+)", text)
+    assert waiting
+    while waiting:
+        if (name := waiting.pop()) in bodies and name not in reached:
+            reached.add(name)
+            waiting += re.findall(r"%[\w.\-]+", bodies[name])
+    return set(
+        re.findall(r" (all-reduce|all-gather|all-to-all|collective-permute)", "".join(bodies[x] for x in reached))
+    )
+
+
+def ensemble(rates, shared):
+    """y0 is the same on all devices, and `shared` is both closed over and in args."""
+
+    def f(t, y, args):
+        return -args[0] * args[1] * shared * y
+
+    return jax.vmap(lambda rate: solve(f, 1.0, 0.0, 1.0, args=(rate, shared), ts=np.array([0.5, 1]), **MODE).ys[1])(
+        rates
+    )
+
+
+def check_ensemble(function, rates, loops_are_free):
+    gradient = jax.grad(lambda *x: function(*x).sum(), (0, 1))
+    assert_close(jax.jit(function)(rates, 1.0), np.exp(-RATES), 1e-7)
+    assert_close(jax.jit(gradient)(rates, 1.0), (-np.exp(-RATES), -2 * RATES @ np.exp(-RATES)), 1e-6)
+    if loops_are_free:
+        assert not collectives_in_loops(gradient, rates, 1.0)
+
+
+check_ensemble(jax.shard_map(ensemble, mesh=MESH, in_specs=(P("x"), P()), out_specs=P("x")), RATES, True)
+sharded = jax.device_put(RATES, NamedSharding(MESH, P("x")))
+check_ensemble(ensemble, sharded, False)
+if FIXED:
+    assert not collectives_in_loops(jax.grad(lambda rates: ensemble(rates, 1.0).sum()), sharded)
+with jax.set_mesh(jax.make_mesh((4,), ("x",), (AxisType.Explicit,))):
+    check_ensemble(ensemble, jax.device_put(RATES, P("x")), False)
+
+# A periodic heat equation, whose state is itself sharded.
+WAVE = np.sin(2 * np.pi * np.arange(64) / 64)
+DAMPING = np.exp(2 * np.cos(2 * np.pi / 64) - 2)
+
+
+def heat(y0):
+    return solve(lambda t, y, args: jnp.roll(y, 1) - 2 * y + jnp.roll(y, -1), y0, 0.0, 1.0, **MODE).y
+
+
+def heat_by_halos(y0):
+    def f(t, y, args):
+        left = jax.lax.ppermute(y[-1:], "x", [(i, (i + 1) % 4) for i in range(4)])
+        right = jax.lax.ppermute(y[:1], "x", [(i, (i - 1) % 4) for i in range(4)])
+        return jnp.concatenate([left, y[:-1]]) - 2 * y + jnp.concatenate([y[1:], right])
+
+    found = solve(f, y0, 0.0, 1.0, **MODE)
+    return found.y, found.ok
+
+
+wave = jax.device_put(WAVE, NamedSharding(MESH, P("x")))
+by_halos = jax.shard_map(heat_by_halos, mesh=MESH, in_specs=P("x"), out_specs=(P("x"), P()))
+for function in (heat, lambda y0: by_halos(y0)[0]):
+    energy = jax.value_and_grad(lambda y0, function=function: (function(y0) ** 2).sum() / 2)
+    assert_close(jax.jit(energy)(wave), (16 * DAMPING**2, DAMPING**2 * WAVE), 1e-7)
+    found = collectives_in_loops(energy, wave)
+    assert "collective-permute" in found and not found & {"all-gather", "all-to-all"}
+print("all agree")

@@ -1,0 +1,134 @@
+import gc
+import re
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import ADAPTIVE, FIXED, assert_close, both_modes, counting_compilations, decay, duffing, scipy_solve
+
+from jaxeis import solve
+from jaxeis.runtime import cache
+
+
+def compiled(function, *args):
+    return jax.jit(function).lower(*args).compile()
+
+
+def memory(function):
+    return compiled(function, jnp.ones(2000)).memory_analysis().temp_size_in_bytes
+
+
+def total(**options):
+    return lambda y0: solve(lambda t, y, args: -jnp.sin(y), y0, 0.0, 1.0, scheme="cheap4", **options).y.sum()
+
+
+def test_memory_does_not_follow_the_steps():
+    ts = np.linspace(0, 1, 5)
+    assert memory(total(steps=10_000, ts=ts)) < 1.1 * memory(total(steps=100, ts=ts))
+    short, long = (memory(jax.grad(total(steps=n, checkpoint=True))) for n in (100, 10_000))
+    assert long < 12 * short
+
+
+def test_an_adaptive_gradient_keeps_nothing_for_steps_not_taken():
+    assert memory(jax.grad(total(max_steps=10**9))) == memory(jax.grad(total(max_steps=1000)))
+
+
+@both_modes
+def test_a_second_call_with_other_values_compiles_nothing(mode):
+    solve(duffing, np.ones(2), 0.0, 1.0, args=1.0, ts=np.array([0.5]), **mode)
+    with counting_compilations() as events:
+        solve(duffing, np.zeros(2), 0.5, 3.0, args=2.0, ts=np.array([0.7]), **mode)
+        solve(lambda t, y, args: duffing(t, y, args), np.zeros(2), 0, 3, args=2.0, ts=np.array([0.7]), **mode)
+        assert not events
+        solve(duffing, np.zeros(2), 0.5, 3.0, args=2.0, ts=np.array([0.7, 0.8]), **mode)
+        assert events
+
+
+def test_new_lambdas_and_what_they_hold_are_released():
+    gc.collect()
+    before, references = len(cache._compiled), []
+    for i in range(8):
+        weights = jnp.full(3, 1.0 + i)
+        f = lambda t, y, args, weights=weights, i=i: -weights * y - 0.1 * i  # noqa: E731
+        solve(f, np.ones(3), 0.0, 1.0, steps=2, scheme="eis2")
+        references += [weakref.ref(f), weakref.ref(weights)]
+    del f, weights
+    gc.collect()
+    assert not any(reference() is not None for reference in references)
+    assert len(cache._compiled) <= before + 4
+
+
+def test_a_slope_is_computed_once_in_an_ensemble():
+    def end(rate):
+        return solve(lambda t, y, rate: jnp.cos(rate * t) - y, 1.0, 0.0, 1.0, steps=50, args=rate).y
+
+    # Once for each of the seven entries, and once in the start.
+    assert compiled(jax.vmap(end), jnp.ones(512)).as_text().count(" cosine(") == 8
+
+
+@both_modes
+def test_a_small_solve_and_its_gradient_are_single_kernels(mode):
+    gradient = jax.grad(lambda rate: solve(decay, 1.0, 0.0, 1.0, args=rate, scheme="eis2", **mode).y)
+    assert len(re.findall(r" call\(.*inlineable=\"false\"", compiled(gradient, 1.0).as_text())) == 2
+
+
+MATRIX = np.random.default_rng(0).normal(size=(3, 3)) / 3
+
+
+def every_allowed_operation(t, y, args):
+    functions = [
+        jnp.sin,
+        jnp.cos,
+        jnp.tan,
+        jnp.tanh,
+        jnp.sinh,
+        jnp.cosh,
+        jnp.exp,
+        jnp.exp2,
+        jnp.expm1,
+        jnp.log,
+        jnp.log1p,
+    ]
+    functions += [jnp.sqrt, jnp.cbrt, jax.lax.rsqrt, jax.lax.erf, jax.nn.sigmoid, jnp.square, abs, lambda x: x**1.5]
+    x = 0.7 + 0.2 * jnp.sin(y)
+    steps = jnp.floor(x) + jnp.ceil(x) + jnp.round(x / 4) + jnp.sign(x) + x % 2 + jax.lax.clamp(0.0, x, 1.0)
+    moved = jnp.roll(x, 1) + x[::-1] + jnp.pad(x[1:], (0, 1)) + jnp.tile(x[:1], 3) + MATRIX @ x + jnp.where(x > 0, x, t)
+    rest = jnp.arctan2(x, 2.0) + jnp.exp(1j * x).imag + x.sum() + (x + jnp.arange(3)).max()
+    return 0.03 * (sum(function(x) for function in functions) + steps + moved + rest) - y
+
+
+@pytest.mark.parametrize("lanes", [2, 3000])
+@pytest.mark.parametrize(
+    "f",
+    [
+        every_allowed_operation,
+        lambda t, y, args: -y.at[0].set(jnp.sort(y)[0]) - jnp.linalg.solve(np.eye(3) + MATRIX, jnp.fft.fft(y).real) / 9,
+    ],
+    ids=["allowed in a kernel", "not allowed"],
+)
+def test_any_operation_in_f_compiles_and_differentiates(f, lanes):
+    y0 = np.array([0.1, 0.7, 1.5])
+
+    def end(size):
+        return jax.vmap(lambda y0: solve(lambda *x: size * f(*x), y0, 0, 1, 100, "eis2").y)(
+            np.tile(y0, (lanes, 1))
+        ).mean()
+
+    value, gradient = jax.jit(jax.value_and_grad(end))(1.0)
+    wanted = scipy_solve(f, y0, 0, 1).y[:, -1]
+    assert_close((value, gradient), (wanted.mean(), f(1.0, wanted, None).mean()), 1e-5)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("mode", [FIXED, ADAPTIVE | {"ts": np.array([0.5])}], ids=["fixed", "adaptive"])
+def test_accelerators_get_no_callback_no_matmul_and_no_cpu_tuning(platform, mode):
+    def loss(y0):
+        return jax.vmap(lambda y0: solve(duffing, y0, 0.0, 1.0, args=1.0, scheme="cheap4", **mode).y)(y0).sum()
+
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=[platform])(jnp.ones((4, 2)))
+    text = exported.mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"stablehlo\.(custom_call|dot|send|recv|outfeed)|xla_cpu_small_call", text)

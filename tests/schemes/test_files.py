@@ -1,0 +1,160 @@
+import io
+import json
+import os
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.io import savemat
+from support import EIS_PLUS, every_scheme, reciprocal, riccati, shared
+
+from jaxeis import Scheme, SchemeFileError, analyze, convergence, get_scheme, load_scheme, save_scheme
+
+# Format version 1, as released. Every later release must open this text.
+VERSION_1 = """{"format": "jaxeis-scheme", "version": 1, "name": "eis2",
+ "c": ["1/2", 0], "A": [["-1/6", "7/6"], ["-1/6", "7/6"]],
+ "B": [["55/24", "-17/24"], ["25/24", "1/24"]]}
+"""
+quick = settings(max_examples=150, derandomize=True, deadline=None, database=None)
+
+
+def load(tmp_path, data, name="scheme.json"):
+    (tmp_path / name).write_bytes(data if isinstance(data, bytes) else data.encode())
+    return load_scheme(tmp_path / name)
+
+
+def mat_bytes(compressed=False, **changes):
+    file = io.BytesIO()
+    arrays = {"D": EIS_PLUS.A, "A": EIS_PLUS.B, "c": EIS_PLUS.c[:, None], "R": np.array([[0, 0], [1, 0]], np.uint8)}
+    savemat(file, arrays | changes, do_compression=compressed)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        VERSION_1,
+        VERSION_1.encode("utf-8-sig"),
+        VERSION_1.encode("utf-16"),
+        VERSION_1.encode("utf-16-be"),
+        VERSION_1.replace("\n", "\r\n"),
+        VERSION_1.replace('"-', '"\u2212'),
+        VERSION_1.replace('"-', '"- ').replace("/", " / "),
+        VERSION_1.replace(", ", ",\u00a0"),
+        VERSION_1.replace('"version": 1', '"source": "a paper"'),
+    ],
+    ids=range(9),
+)
+def test_a_file_as_people_save_it_loads_as_the_clean_one(tmp_path, data):
+    scheme = load(tmp_path, data, "EIS2.JSON")
+    assert scheme == get_scheme("eis2")
+    assert list(analyze(scheme).tau) == [Fraction(161, 576), Fraction(23, 576)]
+
+
+def test_only_the_coefficients_are_required(tmp_path):
+    scheme = load(tmp_path, '{"A": [[1]], "B": [[\u22120.5]], "c": [0]}', "mine.json")
+    assert scheme == Scheme([[1]], [[-0.5]], [0], name="mine")
+
+
+@pytest.mark.parametrize(
+    "old, new, cause",
+    [
+        ('["25/24", "1/24"]', '["25/24"]', "B is ragged"),
+        ("55/24", "55/0", r"B\[0\]\[0\].*zero denominator"),
+        ("55/24", "2**3", r"B\[0\]\[0\].*not a number"),
+        ('"55/24"', "55/24", 'line 3.*"B".*in quotes'),
+        ('"55/24"', "true", r"B\[0\]\[0\]"),
+        ('"55/24"', "1e999", r"B\[0\]\[0\].*finite"),
+        ('"version": 1', '"version": 2', "version.*Upgrade"),
+        ("jaxeis-scheme", "other", "format"),
+        ('"c"', '"times"', '"c" is missing'),
+        ('"name": "eis2"', '"r": [[0, 0], [1, 0]]', '"r" is unknown'),
+        ('"name": "eis2"', '"R": [[1, 0], [0, 1]]', "implicit"),
+        ('"name": "eis2"', '"c": [1, 0]', '"c" appears twice'),
+        ("eis2", "x" * 2**20, "1 MiB"),
+    ],
+    ids=range(13),
+)
+def test_a_bad_file_is_named_with_its_key_and_cause(tmp_path, old, new, cause):
+    with pytest.raises(SchemeFileError, match="scheme.json: .*" + cause):
+        load(tmp_path, VERSION_1.replace(old, new))
+
+
+@every_scheme
+def test_a_catalogue_scheme_survives_a_round_trip(tmp_path, scheme):
+    save_scheme(scheme, tmp_path / "saved.json")
+    loaded = load_scheme(tmp_path / "saved.json")
+    assert loaded == get_scheme(scheme)
+    assert list(analyze(loaded).tau) == list(analyze(scheme).tau)
+
+
+@quick
+@given(st.data(), st.integers(1, 4), st.none() | st.text())
+def test_any_saved_scheme_loads_equal(tmp_path_factory, data, stages, name):
+    entry = st.fractions(-1000, 1000) | st.floats(-1e6, 1e6)
+    row = st.lists(entry, min_size=stages, max_size=stages)
+    A, B, R = (data.draw(st.lists(row, min_size=stages, max_size=stages)) for _ in range(3))
+    scheme = Scheme(A, B, data.draw(row), np.tril(np.array(R, object), -1), name)
+    path = tmp_path_factory.getbasetemp() / "any.json"
+    save_scheme(scheme, path)
+    assert load_scheme(path) == scheme
+    for written, entry in zip(json.loads(path.read_text())["B"][0], B[0]):
+        assert Fraction(written) == Fraction(entry) and isinstance(written, float) == isinstance(entry, float)
+
+
+@quick
+@given(st.sampled_from([VERSION_1.encode(), mat_bytes(), mat_bytes(True)]), st.data())
+def test_a_damaged_file_gives_our_own_error(tmp_path_factory, clean, data):
+    damaged = bytearray(clean)
+    for _ in range(data.draw(st.integers(1, 4))):
+        place = data.draw(st.integers(0, len(damaged)))
+        damaged[place : place + data.draw(st.integers(0, 3))] = data.draw(st.binary(max_size=3))
+    try:
+        assert isinstance(load(tmp_path_factory.getbasetemp(), bytes(damaged), "damaged"), Scheme)
+    except SchemeFileError as error:
+        assert "damaged: " in str(error)
+
+
+def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    path = tmp_path / "scheme.json"
+    save_scheme("eis2", path)
+
+    def full_disk(_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError):
+        save_scheme("eis3a", path)
+    assert load_scheme(path) == get_scheme("eis2")
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_mat_file_maps_the_authors_letters_to_ours(tmp_path):
+    scheme = load(tmp_path, mat_bytes(note="text"), "PLUS.MAT")
+    assert scheme == Scheme(EIS_PLUS.A, EIS_PLUS.B, EIS_PLUS.c, EIS_PLUS.R, "PLUS")
+
+
+def test_a_mat_file_cannot_unpack_without_bound(tmp_path):
+    with pytest.raises(SchemeFileError, match="unpacks"):
+        load(tmp_path, mat_bytes(True, padding=np.zeros(10**6)), "large.mat")
+
+
+@pytest.mark.parametrize(
+    "name, order",
+    [("eEIS2s4p", 3), ("eEIS4s4p", 3), ("eEIS3s6p", 5), ("eEIS5s7p", 6), ("eSSPEIS3s4p", 3), ("eSSPEIS4s5p", 4)],
+)
+def test_the_authors_schemes_reach_their_published_orders(name, order):
+    scheme = load_scheme(shared(f"published-schemes/{name}.mat"))
+    report = analyze(scheme)
+    assert (report.truncation_order, report.order, report.postprocessable) == (order - 1, order, True)
+    steps = [30, 40, 60] if order > 4 else [100, 200, 400]
+    for gain in (0, 1):
+        study = convergence(riccati, 1.0, 0.0, 2.0, steps, scheme, reciprocal, postprocess=bool(gain))
+        assert study.order > order + gain - 0.4
+
+
+def test_the_authors_implicit_scheme_is_refused():
+    with pytest.raises(SchemeFileError, match="implicit"):
+        load_scheme(shared("published-schemes/iEIS2s3p.mat"))

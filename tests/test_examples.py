@@ -1,0 +1,46 @@
+import json
+import re
+import socket
+import subprocess
+import sys
+
+import pytest
+from support import ROOT, run_python
+
+EXAMPLES = ROOT / "examples"
+# The number that each one prints, and the range that it must lie in.
+CLAIMS = {
+    "sweep": (r"eis2: order ([\d.]+)", 2.9, 3.1),
+    "fit_parameter": (r"length ([\d.]+)", 1.699999, 1.700001),
+    "learn_scheme": (r"gain ([\d.]+)", 1.5, 1000),
+    "inhibition": (r"eis2: .* slope ([\d.]+)", 0.9, 1.1),
+    "noisy_data": (r"relative error ([\d.]+)", 0, 0.05),
+    "neural_ode": (r"unseen starts ([\d.]+)", 0, 0.05),
+    "method_of_lines": (r"solution ([\d.]+)", 0, 0.002),
+}
+
+
+@pytest.mark.parametrize("name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"two_processes"}))
+def test_an_example_shows_what_it_claims(name, tmp_path):
+    script = EXAMPLES / f"{name}.py"
+    pattern, low, high = CLAIMS[name]
+    assert low <= float(re.search(pattern, run_python(script, cwd=tmp_path, MPLBACKEND="Agg"))[1]) <= high
+    assert (tmp_path / f"{name}.png").exists() == ("matplotlib" in script.read_text())
+
+
+def test_two_processes_agree_with_one():
+    script = EXAMPLES / "two_processes.py"
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = [sys.executable, script, "--coordinator", address, "--processes", "2", "--id"]
+    pair = [subprocess.Popen([*command, str(i)], stdout=subprocess.PIPE, text=True) for i in range(2)]
+    try:
+        outputs = [process.communicate(timeout=200)[0] for process in pair]
+    finally:
+        for process in pair:
+            process.kill()
+            process.wait()
+    alone = json.loads(run_python(script))
+    for output in outputs:
+        assert json.loads(re.search(r"\{.*\}", output)[0]) == pytest.approx(alone | {"processes": 2}, rel=1e-9)
