@@ -75,7 +75,7 @@ def main() -> None:
     problems = list(SETS[options.problems].values())
 
     schemes = [
-        *map(jaxeis.get_scheme, ["accurate7", "cheap4", "wide3", "parallel6", "eis3b"]),
+        *map(jaxeis.get_scheme, ["accurate7", "cheap4", "wide3", "parallel5", "eis3b"]),
         *map(jaxeis.load_scheme, options.files),
     ]
     measures = {str(s.name): partial(block_error, s, jaxeis.analyze(s).postprocessable) for s in schemes}

@@ -20,7 +20,6 @@ from .integrate.span import Span
 from .integrate.tableau import Tableau, tableau_of
 from .integrate.varying import Front, Varying
 from .runtime.arrays import Array, Tree, all_finite, is_traced, select, subtract
-from .runtime.kernel import pinning
 from .runtime.reversal import any_lane
 from .schemes.catalogue import as_scheme
 from .schemes.scheme import Scheme
@@ -107,8 +106,7 @@ class EIS(diffrax.AbstractSolver):
 
         def advance() -> Front:
             ratio = jnp.where(restart, 1, dt / jnp.where(restart, 1, last_dt))
-            pin = pinning(jnp.isnan(dt).astype(int) * -1)
-            return varying.advance(slope, last._replace(y=y0), jnp.where(restart, 0, dt), ratio, pin)[0]
+            return varying.advance(slope, last._replace(y=y0), jnp.where(restart, 0, dt), ratio)[0]
 
         # Under vmap, a branch runs only if some lane needs it.
         begun = jax.lax.cond(any_lane(restart), begin, lambda: last)

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from ..runtime.arrays import Array, Tree, all_finite, scale, select, subtract
-from ..runtime.kernel import one_kernel, pinning
+from ..runtime.kernel import one_kernel
 from ..runtime.loop import Outcome, repeat_while
+from ..runtime.pinning import pin
 from . import control, dense
 from .control import Estimator, Tolerance
 from .field import Field
@@ -125,8 +126,7 @@ class _Solver(NamedTuple):
             (front, now.position, width * self.span.length, width / now.last),
             (self.varying.idle(self.y0, self.compact), 0.0, 0.0, 1.0),
         )
-        pin = pinning(now.tries)
-        trial, estimates = self.varying.advance(self.slope_from(position), pin(source), dt, ratio, pin)
+        trial, estimates = self.varying.advance(self.slope_from(position), pin(source), dt, ratio)
         old_slope = self.varying.latest_of(source.slopes)
         error = self.error(self.estimator.of_step(estimates, width), source.y, trial)
         accepted = live & (replay | (error <= 1))

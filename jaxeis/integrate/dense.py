@@ -4,6 +4,7 @@ A step that holds some of the times asked for is recorded once, in the row of th
 interpolation is done after the loop. So memory follows the number of times, not of steps.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -51,6 +52,16 @@ class Times(NamedTuple):
         return reached, jnp.where(reached > cursor, cursor, count)
 
 
+def _mean_weights(nodes: Array, steps: Array) -> Array:
+    """`mean_weights`, from a table of polynomials where the nodes are known, as it runs for every time."""
+    if is_traced(nodes) or len(nodes) == 1:
+        return mean_weights(nodes, steps)
+    middle, radius = (nodes[-1] + nodes[0]) / 2, (nodes[-1] - nodes[0]) / 2
+    points = np.polynomial.chebyshev.chebpts1(len(nodes))
+    table = np.linalg.solve(np.vander(points), mean_weights(nodes, middle + radius * points))
+    return reduce(lambda total, row: total * (steps - middle) / radius + row, table)
+
+
 def interpolate(piece: Piece, nodes: Array, order: int | None, elapsed: Array, length: Array) -> Tree:
     """The state `elapsed` after `t0`. `nodes` are the slopes' times after `piece.value`, in steps.
 
@@ -68,7 +79,7 @@ def interpolate(piece: Piece, nodes: Array, order: int | None, elapsed: Array, l
     def integral(steps: Array, time: Array) -> Tree:
         # Differences, as the weights sum to 1 only up to rounding.
         differences = [subtract(slope, slopes[0]) for slope in slopes]
-        return scale(time, add(slopes[0], weighted_sum(mean_weights(nodes, steps), differences)))
+        return scale(time, add(slopes[0], weighted_sum(_mean_weights(nodes, steps), differences)))
 
     reach = jnp.where(piece.reach == 0, 1, piece.reach)
     share = theta / reach

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ..runtime.arrays import Array, Tree, add, is_traced, namespace, select, stack, subtract, zeros_like
-from ..runtime.kernel import one_kernel, pinning
+from ..runtime.kernel import one_kernel
 from ..runtime.loop import Outcome, repeat, repeat_while
 from . import dense, rows
 from .field import Field, check_signature, like_state
@@ -125,7 +125,7 @@ def march(
     value = tableau.output_of(entries)
     state = _State(
         n=jnp.int32(0),
-        pending=propagate(tableau, block, slopes, dt, lambda x: x) if ahead else block,
+        pending=propagate(tableau, block, slopes, dt) if ahead else block,
         known={i: slopes[j if ahead else i] for i, j in tableau.copies.items()},
         recent=[entries] * blocks,
         cursor=jnp.int32(0),
@@ -148,9 +148,8 @@ def march(
         if checkpoints:  # A lane that has finished must not run on into places where f is not defined.
             idle = (Block(y0, zeros_like(pending.offsets)), jnp.zeros_like(elapsed), jnp.zeros_like(dt))
             pending, elapsed, size = select(live, (pending, elapsed, dt), idle)
-        pin = pinning(n)
-        block, slopes = evaluate(field, tableau.R, pending, grid.span.after(elapsed), size, pin, state.known)
-        pending = propagate(tableau, block, slopes, size, pin)
+        block, slopes = evaluate(field, tableau.R, pending, grid.span.after(elapsed), size, state.known)
+        pending = propagate(tableau, block, slopes, size)
         finished = (block if ahead else pending).entries()
 
         cursor, row, record = state.cursor, n, tableau.output_of(finished) if every_step else None

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from ..runtime.arrays import Array, Tree, is_traced, take
 from ..runtime.cache import jit_for
+from ..runtime.mesh import mesh_of
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme
 from . import arguments
@@ -120,10 +121,10 @@ def _run(
 ) -> Solution:
     code = first_failure((~valid, Status.INVALID_INPUT), (too_many, Status.MAX_STEPS))
     tableau = tableau_of(as_scheme(scheme or known_scheme))
-    if elapsed is not None and len(elapsed) == 0:
-        solution = driver(field, tableau, y0, span, None, code, **dynamic, **static)
-        return replace(solution, ys=take(solution.block, slice(0)))
-    return driver(field, tableau, y0, span, elapsed, code, **dynamic, **static)
+    no_times = elapsed is not None and len(elapsed) == 0
+    with mesh_of((field, y0, span, elapsed, dynamic)):
+        solution = driver(field, tableau, y0, span, None if no_times else elapsed, code, **dynamic, **static)
+    return replace(solution, ys=take(solution.block, slice(0))) if no_times else solution
 
 
 def _refuse(reason: str, **options: Any) -> None:

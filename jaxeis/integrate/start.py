@@ -12,7 +12,7 @@ import numpy as np
 
 from ..runtime import mesh
 from ..runtime.arrays import Array, Tree, add, scale, subtract, zeros_like
-from ..runtime.kernel import pinning
+from ..runtime.pinning import pin
 from ..schemes.order import integral_weights, value_weights
 from . import rows
 from .rows import Rows, weighted_sum, weighted_sums
@@ -40,7 +40,6 @@ class Start(NamedTuple):
 
         def visit(slopes: Rows, step: tuple[Array, Array, Array]) -> tuple[Rows, None]:
             slot, position, row = step
-            pin = pinning(slot.astype(np.int32))
             y = pin(add(y0, scale(length, weighted_sum(row, slopes))))
             return rows.replaced(slopes, slot, pin(f(position * length, y))), None
 

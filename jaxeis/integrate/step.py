@@ -12,11 +12,11 @@ import numpy as np
 
 from ..runtime import mesh
 from ..runtime.arrays import Array, Tree, add, get, is_traced, scale, subtract
+from ..runtime.pinning import pin
 from . import rows
 from .rows import Rows, Stacked, each, weighted_sum, weighted_sums
 from .tableau import Tableau
 
-Pin = Callable[[Tree], Tree]
 Slope = Callable[[Array, Tree], Tree]
 
 
@@ -50,7 +50,7 @@ def extrapolate(anchor: Tree, lost: Tree, B: Array, slopes: Rows, dt: Array) -> 
     return Block(anchor, each(add, scale(dt, weighted_sums(B, slopes)), lost))
 
 
-def propagate(tableau: Tableau, block: Block, slopes: Rows, dt: Array, pin: Pin) -> Block:
+def propagate(tableau: Tableau, block: Block, slopes: Rows, dt: Array) -> Block:
     """`A V + dt B F`: the next block, short of its terms in `R`."""
     if tableau.a is not None:
         anchor, lost = shifted(block.anchor, pin(weighted_sum(tableau.a, block.offsets)))
@@ -69,7 +69,7 @@ def slopes_at(f: Slope, times: Array, states: Rows) -> Rows:
 
 
 def evaluate(
-    f: Slope, R: Array | None, block: Block, times: Array, dt: Array, pin: Pin, known: Mapping[int, Tree]
+    f: Slope, R: Array | None, block: Block, times: Array, dt: Array, known: Mapping[int, Tree]
 ) -> tuple[Block, Rows]:
     """Complete `block` with `dt R F`, and return it with its slopes `F`. Those in `known` are reused."""
     anchor, offsets = block

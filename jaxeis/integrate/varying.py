@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..runtime.arrays import Array, Tree, add, is_traced, namespace, scale, subtract, zeros_like
+from ..runtime.pinning import pin
 from ..schemes.order import entry_defects, integral_weights, mean_weights, product, value_weights
 from . import rows
 from .rows import Rows, weighted_sum, weighted_sums
 from .start import Start, start_for
-from .step import Pin, Slope, evaluate, extrapolate, shifted
+from .step import Slope, evaluate, extrapolate, shifted
 from .tableau import Tableau
 
 
@@ -78,14 +79,14 @@ class Varying:
         y, lost = shifted(y0, rows.entry(self.start.increments(slopes, dt, np.ones(1)), 0))
         return Front(y, lost, self.start.interpolate(slopes, self.nodes + 1)), slopes
 
-    def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array, pin: Pin) -> tuple[Front, Rows]:
+    def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array) -> tuple[Front, Rows]:
         """A step of `dt`, which is `ratio` times the one before. Also returns each entry's estimate of its gain."""
         table = self.table[-1]
         for coefficient in self.table[-2::-1]:
             table = coefficient + (ratio - 1) * table
         table = pin(jnp.asarray(table))
         block = extrapolate(front.y, front.lost, table[:, :-1], front.slopes, dt)
-        block, slopes = evaluate(slope, self.tableau.R, block, (self.nodes + 1) * dt, dt, pin, {})
+        block, slopes = evaluate(slope, self.tableau.R, block, (self.nodes + 1) * dt, dt, {})
 
         # Each entry, carried to the step's end along the slopes, estimates the state there; a averages them.
         estimates = pin(subtract(block.offsets, self._rests(slopes, dt)))

@@ -1,4 +1,4 @@
-"""Tuning for XLA's CPU backend. Values are unchanged by it, and other platforms never see it."""
+"""Compiling a whole solve as one CPU kernel. Values are unchanged by it, and other platforms never see it."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jaxlib
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr
 
-from .arrays import Array, Tree, cast
+from .arrays import Tree
 from .routine import Arrays, Dims, Mask, Routine, chosen, closed_program, merged, pullback, pushforward
 from .tracing import Program, equations, trace
 
@@ -20,13 +21,13 @@ _ALLOWED = frozenset(
     """
     abs add add_any and atan2 broadcast_in_dim cbrt ceil clamp complex concatenate cond conj
     convert_element_type copy cos cosh custom_vmap_call div dot_general dynamic_slice dynamic_update_slice
-    eq erf exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jaxeis_call jit le le_to log
+    eq erf exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jaxeis_call jaxeis_pin jit le le_to log
     log1p logistic lt lt_to max min mul ne neg not or pad platform_index pow real reduce_and reduce_max
     reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice split
     sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
-_DTYPES = ("bool", "int32", "int64", "uint32", "uint64", "float32", "float64", "complex64", "complex128", "void")
+_DTYPES = ("bool", "int32", "int64", "uint32", "uint64", "float32", "float64", "complex64", "complex128")
 # The attributes are not documented, so they are set only for the releases that the tests have run on.
 _TESTED_JAXLIB = "0.10."
 # From these sizes on, XLA hands the operation to a library, which a kernel cannot call.
@@ -47,7 +48,9 @@ def _fits_one_kernel(jaxpr: Jaxpr) -> bool:
             return False
         if any(var.aval.dtype.name not in _DTYPES for var in operands):
             return False
-    return not jaxpr.effects
+    # XLA puts a constant in place of an empty parameter too; see `_Kernel.lower`.
+    inputs: list[Any] = [*jaxpr.constvars, *jaxpr.invars]
+    return not jaxpr.effects and all(var.aval.size and var.aval.dtype.name in _DTYPES for var in inputs)
 
 
 Forms = Callable[[Arrays, bool], Arrays]
@@ -66,8 +69,11 @@ class _Kernel(Routine):
     def lower(self, args: Arrays, platforms: Sequence[str]) -> Arrays:
         if tuple(platforms) != ("cpu",):
             return self.run(args)
-        # XLA aborts on a kernel with an unused parameter, so every one is also returned. The barrier keeps
-        # JAX from forwarding any value around the call, so that the attributes land on the call itself.
+        # XLA aborts on a kernel with an unused parameter. So every one is also returned, and is first made
+        # to depend on a random number, or XLA would put a constant in its place. The barrier keeps JAX from
+        # forwarding any value around the call, so that the attributes land on the call itself.
+        bit = jax.lax.rng_uniform(np.uint32(0), np.uint32(2), ())
+        args = [jax.lax.select(bit < 2, x, jnp.full_like(x, bit)) for x in args]
         outputs, _ = jax.jit(lambda args: jax.lax.optimization_barrier((self.run(args), args)))(list(args))
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
@@ -126,14 +132,3 @@ def one_kernel(function: Callable[..., Tree]) -> Tree:
         return jax.tree.leaves(program([xs[i] for i in used]))
 
     return jax.tree.unflatten(plain.out_tree, _apply(forms, args))
-
-
-def pinning(counter: Array) -> Callable[[Tree], Tree]:
-    """An identity function after which XLA stores a value, in place of computing it again for each use.
-
-    On CPU, XLA copies cheap operations (it counts `sin` among them) into every consumer, so that a
-    slope would be computed once for each sum that it enters. It never copies a division. The divisor
-    is a one that depends on a loop's non-negative `counter`, so that it cannot be folded away.
-    """
-    one = jax.lax.platform_dependent(counter, cpu=lambda n: n >= 0, default=lambda n: jnp.ones_like(n, bool))
-    return lambda tree: jax.tree.map(lambda x: x if jnp.iscomplexobj(x) else x / cast(one, x), tree)

@@ -210,9 +210,16 @@ class _LoopRoutine(Routine):
 
         state_axes = [0 if flag else None for flag in mapped]
         row_axis = 0 if reached[loop.leaves] else None
-        size = next(x.shape[dim] for x, dim in zip(args, dims) if dim is not None)
+        size, lanes = next((x.shape[dim], mesh.lane_axes(x, dim)) for x, dim in zip(args, dims) if dim is not None)
         axes = [*(None if dim is None else 0 for dim in constants_dims), *state_axes, *[0] * len(buffer_dims)]
-        over = partial(jax.vmap, axis_size=size)
+
+        def over(function: Callable[..., Tree], in_axes: Any, out_axes: Any = 0) -> Callable[..., Tree]:
+            def sharded(axis: int | None, tree: Tree) -> Tree:
+                return tree if axis is None else mesh.shard_lanes(tree, lanes)
+
+            mapped = jax.vmap(function, in_axes, out_axes, axis_size=size)
+            return lambda *xs: jax.tree.map(sharded, out_axes, mapped(*xs), is_leaf=lambda axis: axis is None)
+
         batched = replace(
             loop,
             step=over(loop.step, (axes[: loop.constants], state_axes, None), (state_axes, row_axis, 0)),

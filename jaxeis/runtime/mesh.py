@@ -1,10 +1,13 @@
-"""Loops inside `jax.shard_map`, where a value's type says which mesh axes it varies over."""
+"""Loops on a device mesh, where a value's type says how it is sharded, or which axes it varies over."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 from jax.extend.core import Jaxpr, Literal
+from jax.sharding import PartitionSpec as P
+from jax.sharding import reshard
 
 from .arrays import Array, Tree, take
 from .tracing import Program, equations
@@ -27,6 +30,25 @@ def vary(tree: Tree, axes: Axes) -> Tree:
     return jax.tree.map(lambda x: jax.lax.pcast(x, tuple(axes - varying_axes(x)), to="varying"), tree)
 
 
+def mesh_of(tree: Tree) -> AbstractContextManager[Any]:
+    """A context with the mesh that these values are explicitly sharded on, where the caller has set none."""
+    if jax.sharding.get_abstract_mesh().empty:
+        for leaf in jax.tree.leaves(tree):
+            if isinstance(leaf, jax.Array) and (mesh := jax.typeof(leaf).sharding.mesh).explicit_axes:
+                return jax.sharding.use_abstract_mesh(mesh)
+    return nullcontext()
+
+
+def lane_axes(value: Array, dim: int) -> Any:
+    """The mesh axes that dimension `dim` of `value` is explicitly sharded over, or None."""
+    return jax.typeof(value).sharding.spec[dim]
+
+
+def shard_lanes(tree: Tree, axes: Any) -> Tree:
+    """Shard the leading dimension of every leaf over `axes`, if there are any."""
+    return tree if axes is None else jax.tree.map(lambda x: reshard(x, P(axes, *jax.typeof(x).sharding.spec[1:])), tree)
+
+
 def coupled_axes(jaxpr: Jaxpr) -> Axes:
     """The mesh axes over which a program communicates."""
     found: set[Any] = set()
@@ -39,6 +61,8 @@ def coupled_axes(jaxpr: Jaxpr) -> Axes:
 
 def settle(body: Callable[[Tree], Tree], carry: Tree) -> Tree:
     """Let each leaf of a loop's carry vary over all the axes that `body` will make it vary over."""
+    if jax.sharding.get_abstract_mesh().explicit_axes:  # A constant belongs to no mesh, so vmap could not shard it.
+        carry = jax.tree.map(lambda x: reshard(x, P()) if jax.typeof(x).sharding.mesh.empty else x, carry)
     while jax.sharding.get_abstract_mesh().manual_axes:
         leaves, structure = jax.tree.flatten(carry)
         wanted = [varying_axes(aval) for aval in jax.make_jaxpr(lambda c: body(c))(carry).out_avals]

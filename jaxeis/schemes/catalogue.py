@@ -13,7 +13,7 @@ PURPOSES = {
     "accurate7": "the default: most accurate for the work",
     "cheap4": "errors of 1e-3 to 1e-5",
     "wide3": "wide stability, for the method of lines",
-    "parallel6": "one batched call of f a step",
+    "parallel5": "one batched call of f a step",
     "eis2": "the paper's two-stage scheme",
     "butcher": "the paper's counter-example",
     "eis3a": "the paper's first three-stage scheme",

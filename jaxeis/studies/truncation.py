@@ -29,7 +29,7 @@ def largest_truncation_errors(field: Field, grid: Grid, solution: Callable[[Arra
 
     def residual(old: tuple[Tree, Tree], new: tuple[Tree, Tree]) -> Array:
         (values, slopes), (new_values, new_slopes) = ([unstack(x, stages) for x in pair] for pair in (old, new))
-        block = propagate(tableau, Block.of(values), slopes, dt, lambda x: x)
+        block = propagate(tableau, Block.of(values), slopes, dt)
         offsets = block.offsets
         if tableau.R is not None:
             offsets = add(offsets, scale(dt, weighted_sums(tableau.R, new_slopes)))

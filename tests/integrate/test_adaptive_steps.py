@@ -35,8 +35,8 @@ def test_error_inhibition_survives_a_rough_step_sequence(scheme, order):
         short, long = 0.85 / (2 * pairs + 1.15), 1.15 / (2 * pairs + 1.15)
 
         def pair(_, front):
-            front = varying.advance(slope, front, short, short / long, lambda x: x)[0]
-            return varying.advance(slope, front, long, long / short, lambda x: x)[0]
+            front = varying.advance(slope, front, short, short / long)[0]
+            return varying.advance(slope, front, long, long / short)[0]
 
         return abs(
             jax.lax.fori_loop(0, pairs, pair, varying.begin(slope, jnp.ones(()), long, compact=False)[0]).y - 0.5

@@ -57,7 +57,9 @@ sharded = jax.device_put(RATES, NamedSharding(MESH, P("x")))
 check_ensemble(ensemble, sharded, False)
 if FIXED:
     assert not collectives_in_loops(jax.grad(lambda rates: ensemble(rates, 1.0).sum()), sharded)
-with jax.set_mesh(jax.make_mesh((4,), ("x",), (AxisType.Explicit,))):
+explicit = jax.make_mesh((4,), ("x",), (AxisType.Explicit,))
+assert_close(jax.jit(ensemble)(jax.device_put(RATES, NamedSharding(explicit, P("x"))), 1.0), np.exp(-RATES), 1e-7)
+with jax.set_mesh(explicit):
     check_ensemble(ensemble, jax.device_put(RATES, P("x")), False)
 
 # A periodic heat equation, whose state is itself sharded.

@@ -118,7 +118,7 @@ def test_any_operation_in_f_compiles_and_differentiates(f, lanes):
 
     value, gradient = jax.jit(jax.value_and_grad(end))(1.0)
     wanted = scipy_solve(f, y0, 0, 1).y[:, -1]
-    assert_close((value, gradient), (wanted.mean(), f(1.0, wanted, None).mean()), 1e-5)
+    assert_close((value, gradient), (wanted.mean(), f(1.0, jnp.asarray(wanted), None).mean()), 1e-5)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
