@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import jax
@@ -14,6 +15,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxeis
+from jaxeis.studies.problems import HELD_OUT
 
 ROOT = Path(__file__).parent.parent
 PAPER = ["eis2", "butcher", "eis3a", "eis3b", "eis3c"]
@@ -115,3 +117,32 @@ def run_python(*arguments, cwd=None, **environment):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+class HeldOut:
+    """The held-out problems as one system over [0, 1], so that a method is compiled once for them all."""
+
+    def __init__(self):
+        problems = list(HELD_OUT.values())
+        self.y0 = np.concatenate([p.y0 for p in problems])
+        self.edges = np.cumsum([len(p.y0) for p in problems])[:-1]
+
+        def f(t, y, args):
+            parts = zip(problems, jnp.split(y, self.edges))
+            return jnp.concatenate([(p.t1 - p.t0) * p.f(p.t0 + t * (p.t1 - p.t0), x, None) for p, x in parts])
+
+        self.f, self.exact = f, scipy_solve(f, self.y0, 0, 1, max_step=1e-3, dense_output=True).sol
+
+    def errors(self, y):
+        """Each problem's error at the end."""
+        return np.array([part.max() for part in np.split(np.abs(y - self.exact(1.0)), self.edges)])
+
+    def solve(self, scheme, steps, **options):
+        return jaxeis.solve(self.f, self.y0, 0.0, 1.0, steps, scheme, **options)
+
+
+held_out = cache(HeldOut)
+
+
+def geometric_mean(values):
+    return np.exp(np.log(values).mean())

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from ..runtime.arrays import Array, Tree, all_finite, scale, select, subtract
 from ..runtime.kernel import one_kernel
-from ..runtime.loop import Outcome, repeat_while
+from ..runtime.loop import FEWEST_CHECKPOINTS, MOST_CHECKPOINTS, Outcome, repeat_while
 from ..runtime.pinning import pin
 from . import control, dense
 from .control import Estimator, Tolerance
@@ -195,7 +195,9 @@ def solve_adaptive(
     tolerance = jax.lax.stop_gradient(tolerance)
     solver = partial(_Solver, field, varying, Estimator.of(varying), tolerance, y0, field.clock(span), times, max_steps)
     y, block, pieces, last, steps, evals, code = one_kernel(
-        lambda compact: solver(compact or tableau.traced).run(code, 16 if checkpoint else 512)
+        lambda compact: solver(compact or tableau.traced).run(
+            code, FEWEST_CHECKPOINTS if checkpoint else MOST_CHECKPOINTS
+        )
     )
     ys = None if times is None else dense.sample(times, pieces, varying.nodes, None, span.length, y0, y)
     dt = last * span.length

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from ..runtime.arrays import Array, Tree, add, is_traced, namespace, select, stack, subtract, zeros_like
 from ..runtime.kernel import one_kernel
-from ..runtime.loop import Outcome, repeat, repeat_while
+from ..runtime.loop import MOST_CHECKPOINTS, Outcome, repeat, repeat_while
 from . import dense, rows
 from .field import Field, check_signature, like_state
 from .postprocess import postprocessing_weights
@@ -171,6 +171,13 @@ def march(
     return Marched(tableau.output_of(final.recent[-1]), [*map(rows.joined, final.recent)], records, evals)
 
 
+def checkpoints_for(steps: Array, max_steps: int | None, checkpoint: bool) -> int | None:
+    """The most blocks that reverse mode may keep; None for a plain scan, which keeps them all."""
+    if checkpoint:
+        return max(isqrt(max_steps if is_traced(steps) else steps), 4)  # type: ignore[arg-type]
+    return MOST_CHECKPOINTS if is_traced(steps) else None
+
+
 def solve_fixed(
     field: Field,
     tableau: Tableau,
@@ -181,15 +188,13 @@ def solve_fixed(
     *,
     steps: Array,
     given: Tree = None,
-    max_steps: int,
-    checkpoint: bool = False,
+    checkpoints: int | None = None,
     postprocess: bool = False,
 ) -> Solution:
     """Solve in `steps` steps, an int or a traced one. `code` is a failure that the inputs already show."""
     grid = Grid(tableau, span, steps)
     weights = postprocessing_weights(tableau) if postprocess else None
     times = None if elapsed is None else dense.Times.over(elapsed, span.length)
-    checkpoints = max(isqrt(max_steps), 4) if checkpoint else 512 if is_traced(steps) else None
     run = partial(march, field, grid._replace(span=field.clock(span)), y0, given, times=times, checkpoints=checkpoints)
     y, recent, pieces, evals = one_kernel(partial(run, blocks=1 if weights is None else len(weights)))
     if weights is not None:

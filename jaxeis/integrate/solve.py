@@ -15,7 +15,8 @@ from ..schemes.scheme import Scheme
 from . import arguments
 from .adaptive import solve_adaptive
 from .field import Field, VectorField, as_state, trace_field
-from .fixed import Grid, fewest_steps, given_block, solve_fixed
+from .fixed import Grid, checkpoints_for, fewest_steps, given_block, solve_fixed
+from .packing import Packing
 from .solution import Solution, Status, first_failure, warn_if_failed
 from .span import Span
 from .tableau import Tableau, tableau_of
@@ -81,24 +82,33 @@ def solve(
         elapsed, valid_ts = arguments.as_elapsed(ts, span, (t0, t1))
         valid = valid & valid_ts
 
-    static: dict[str, Any] = {"checkpoint": bool(checkpoint)}
+    static: dict[str, Any] = {}
     dynamic: dict[str, Any] = {}
     too_many = False
     if steps is None and dt is None:
         _refuse("equal steps. Give steps or dt as well, or leave it out", start=start, postprocess=postprocess or None)
         dynamic["tolerance"], valid_steps = arguments.as_tolerance(rtol, atol, max_dt, y0)
-        static |= {"driver": solve_adaptive, "max_steps": max_steps or DEFAULT_MAX_STEPS}
+        static |= {
+            "driver": solve_adaptive,
+            "max_steps": max_steps or DEFAULT_MAX_STEPS,
+            "checkpoint": bool(checkpoint),
+        }
     else:
         _refuse("adaptive steps. Give either a tolerance, or steps or dt", rtol=rtol, atol=atol, max_dt=max_dt)
         fewest = fewest_steps(tableau, postprocess)
         steps, valid_steps, too_many = _count_steps(steps, dt, span, (t0, t1), tableau, fewest, max_steps, limit)
-        static |= {"driver": solve_fixed, "max_steps": max_steps or steps, "postprocess": bool(postprocess)}
-        (dynamic if is_traced(steps) else static)["steps"] = steps
+        static |= {"driver": solve_fixed, "postprocess": bool(postprocess)}
+        dynamic["steps"] = steps
         if start is not None:
             dynamic["given"] = given_block(start, Grid(tableau, span, steps), y0)
 
     traced_scheme = scheme if is_traced(scheme) else None
     field = trace_field(f, y0, args, (span, valid, valid_steps, traced_scheme, dynamic))
+    # Reverse mode wants a known number of steps. With nothing traced, one program serves every number.
+    if "steps" in dynamic and is_traced(field, scheme, y0, span, elapsed, dynamic):
+        static["checkpoints"] = checkpoints_for(steps, max_steps, checkpoint)
+        if not is_traced(steps):
+            static["steps"] = dynamic.pop("steps")
     run = jit_for(f, [field.program], _run, known_scheme=None if traced_scheme else scheme, **static)
     solution = run(field, traced_scheme, y0, span, elapsed, valid & valid_steps, too_many, dynamic)
     warn_if_failed(solution, stacklevel=2)
@@ -121,10 +131,18 @@ def _run(
 ) -> Solution:
     code = first_failure((~valid, Status.INVALID_INPUT), (too_many, Status.MAX_STEPS))
     tableau = tableau_of(as_scheme(scheme or known_scheme))
+    packing = Packing(y0)
+    y0, dynamic = packing.pack(y0), dict(dynamic)
+    if "given" in dynamic:
+        dynamic["given"] = jax.vmap(packing.pack)(dynamic["given"])
+    if tolerance := dynamic.get("tolerance"):
+        dynamic["tolerance"] = tolerance._replace(atol=packing.pack(tolerance.atol))
     no_times = elapsed is not None and len(elapsed) == 0
     with mesh_of((field, y0, span, elapsed, dynamic)):
-        solution = driver(field, tableau, y0, span, None if no_times else elapsed, code, **dynamic, **static)
-    return replace(solution, ys=take(solution.block, slice(0))) if no_times else solution
+        field = packing.field(field, y0)
+        found = driver(field, tableau, y0, span, None if no_times else elapsed, code, **dynamic, **static)
+    ys = take(found.block, slice(0)) if no_times else found.ys
+    return replace(found, y=packing.unpack(found.y), ys=ys and packing.unpack(ys), block=packing.unpack(found.block))
 
 
 def _refuse(reason: str, **options: Any) -> None:

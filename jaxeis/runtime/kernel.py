@@ -34,6 +34,8 @@ _TESTED_JAXLIB = "0.10."
 _LIBRARY_SIZES = {"reduce_sum": 4096, "reduce_max": 4096, "reduce_min": 4096, "dot_general": 64}
 # Past this many elements, threads gain more than one kernel saves.
 _LARGEST = 2048
+# Past this many operations, a kernel is slow to compile, and takes its compact form.
+_LONGEST = 3000
 _ARITHMETIC = ("add", "sub", "mul", "div")
 
 
@@ -123,6 +125,7 @@ def one_kernel(function: Callable[..., Tree]) -> Tree:
     small, more = trace(partial(function, compact=True))
     if not _fits_one_kernel(small.jaxpr):
         small, more = plain, captured
+    long = sum(1 for _ in equations(plain.jaxpr)) > _LONGEST
     args = list({id(x): x for x in [*captured, *more]}.values())
     places = {id(x): i for i, x in enumerate(args)}
     choices = [(program, [places[id(x)] for x in xs]) for program, xs in ((plain, captured), (small, more))]
@@ -131,4 +134,4 @@ def one_kernel(function: Callable[..., Tree]) -> Tree:
         program, used = choices[compact]
         return jax.tree.leaves(program([xs[i] for i in used]))
 
-    return jax.tree.unflatten(plain.out_tree, _apply(forms, args))
+    return jax.tree.unflatten(plain.out_tree, _apply(forms, args, compact=long))

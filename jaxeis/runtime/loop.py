@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal
 
 from . import mesh
-from .arrays import Array, Tree, get, put, repeated, zeros_like
+from .arrays import Array, Tree, get, is_traced, put, repeated, zeros_like
 from .reversal import any_lane, walk_backward
 from .routine import (
     Arrays,
@@ -28,7 +28,7 @@ from .routine import (
 from .tracing import trace
 
 _CHECKPOINT_BYTES = 2**24
-_FEWEST_CHECKPOINTS, _MOST_CHECKPOINTS = 16, 512
+FEWEST_CHECKPOINTS, MOST_CHECKPOINTS = 16, 512
 
 
 class Outcome(NamedTuple):
@@ -53,13 +53,20 @@ def _kept(buffers: Tree) -> Tree:
 
 
 def repeat(body: Callable[[Tree], Outcome], carry: Tree, count: int, template: Tree, rows: int) -> Tree:
-    """Run `body` `count` times in one scan. Returns the carry, and `rows` records like `template`."""
+    """Run `body` `count` times in one scan. Returns the carry, and `rows` records like `template`.
+
+    `count` may be traced, but then there is no reverse mode.
+    """
 
     def scanned(state: Tree, _: None) -> Tree:
         outcome = body(state[0])
         return (outcome.carry, put(state[1], outcome.row, outcome.record)), None
 
-    (carry, buffers), _ = mesh.scan(scanned, (carry, _blank(template, rows)), None, count)
+    state = (carry, _blank(template, rows))
+    if is_traced(count):
+        carry, buffers = jax.lax.fori_loop(0, count, lambda _, state: scanned(state, None)[0], state)
+    else:
+        carry, buffers = mesh.scan(scanned, state, None, count)[0]
     return carry, _kept(buffers)
 
 
@@ -69,7 +76,7 @@ def repeat_while(
     running: Array,
     template: Tree = None,
     rows: int = 0,
-    checkpoints: int = _MOST_CHECKPOINTS,
+    checkpoints: int = MOST_CHECKPOINTS,
 ) -> Tree:
     """Run `body(carry, live, replay)` until it says stop. Returns the carry and the records.
 
@@ -156,7 +163,7 @@ class _Loop:
             undo,
             first,
             (first[1], list(cotangents[: sum(smooth)]), [*map(jnp.zeros_like, chosen(constants, constants_wrt))]),
-            min(self.checkpoints, max(_FEWEST_CHECKPOINTS, _CHECKPOINT_BYTES // size)),
+            min(self.checkpoints, max(FEWEST_CHECKPOINTS, _CHECKPOINT_BYTES // size)),
         )
         return [*constants_bar, *chosen(state_bar, chosen(state_wrt, smooth))]
 

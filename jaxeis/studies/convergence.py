@@ -17,6 +17,7 @@ from ..integrate.tableau import tableau_of
 from ..runtime.arrays import Array, Tree, is_traced, subtract
 from ..runtime.cache import jit_for
 from ..runtime.kernel import one_kernel
+from ..runtime.loop import MOST_CHECKPOINTS
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme
 from .fitting import fitted_order, max_norm
@@ -159,7 +160,16 @@ def _sweep(
         given = None if start is None else given_block(start, grid, y0)
         ok = jnp.int32(Status.OK.value)
         found = solve_fixed(
-            field, tableau, y0, span, None, ok, steps=steps, given=given, max_steps=1, postprocess=postprocess
+            field,
+            tableau,
+            y0,
+            span,
+            None,
+            ok,
+            steps=steps,
+            given=given,
+            checkpoints=MOST_CHECKPOINTS,
+            postprocess=postprocess,
         )
         difference = subtract(jax.vmap(solution)(found.block_times), found.block)
         error = max_norm(subtract(solution(span.t1), found.y))

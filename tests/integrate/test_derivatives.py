@@ -62,7 +62,9 @@ def test_a_shared_parameter_gathers_the_gradient_of_every_lane(mode):
         return solve(decay, 1.0, 0.0, 1.0, args=shared * rate, scheme="cheap4", **mode).y
 
     wanted = -rates * np.exp(-rates)
-    assert jax.grad(lambda x: jax.vmap(end, (None, 0))(x, rates).sum())(1.0) == pytest.approx(wanted.sum(), rel=1e-6)
+    assert jax.grad(lambda x: jax.vmap(end, (None, 0))(x, rates).sum())(1.0) == pytest.approx(
+        float(wanted.sum()), rel=1e-6
+    )
     assert_close(jax.vmap(jax.grad(end), (None, 0))(1.0, rates), wanted, 1e-6)
 
 
@@ -70,7 +72,7 @@ def test_checkpointing_gives_the_same_gradient_past_its_stored_states():
     def gradient(**options):
         return jax.grad(lambda k: solve(duffing, INPUTS["y0"], 0, 9, 777, "eis3b", k, **options).y[0])(1.0)
 
-    assert gradient(checkpoint=True) == pytest.approx(gradient(), rel=1e-12)
+    assert gradient(checkpoint=True) == pytest.approx(float(gradient()), rel=1e-12)
 
 
 @both_modes

@@ -3,12 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import circle, oscillator, reciprocal, riccati, scipy_solve
+from support import circle, geometric_mean, held_out, oscillator, reciprocal, riccati
 
-from jaxeis import Problem, analyze, get_scheme, learn, solve
+from jaxeis import Problem, analyze, get_scheme, learn
 from jaxeis.learning.family import Family
 from jaxeis.learning.progress import Progress
-from jaxeis.studies.problems import HELD_OUT, PAPER
+from jaxeis.studies.problems import PAPER
 
 RICCATI = Problem(riccati, 1.0, 0.0, 2.0, exact=reciprocal)
 CIRCLE = Problem(oscillator, np.array([1.0, 0.0]), 0.0, 6.0, exact=circle)
@@ -17,14 +17,8 @@ CIRCLE = Problem(oscillator, np.array([1.0, 0.0]), 0.0, 6.0, exact=circle)
 def test_learning_from_eis3a_doubles_its_accuracy_on_unseen_problems():
     result = learn([RICCATI, PAPER["van_der_pol"]], init="eis3a")
     assert analyze(result.scheme).order == 4 and result.history[-1] < result.history[0]
-    gains = []
-    for problem in HELD_OUT.values():
-        span = (problem.f, problem.y0, problem.t0, problem.t1)
-        before, after = (
-            abs(solve(*span, 300, s).y - scipy_solve(*span).y[:, -1]).max() for s in ("eis3a", result.scheme)
-        )
-        gains.append(before / after)
-    assert np.exp(np.log(gains).mean()) > 2
+    before, after = (held_out().errors(held_out().solve(scheme, 400).y) for scheme in ("eis3a", result.scheme))
+    assert geometric_mean(before / after) > 2
 
 
 @pytest.mark.parametrize("stages", range(2, 9))

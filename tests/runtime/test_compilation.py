@@ -46,6 +46,13 @@ def test_a_second_call_with_other_values_compiles_nothing(mode):
         assert events
 
 
+def test_other_numbers_of_steps_compile_nothing_outside_jit():
+    solve(decay, 1.0, 0.0, 1.0, dt=0.1, args=1.0)
+    with counting_compilations() as events:
+        assert solve(decay, 1.0, 0.0, 5.0, dt=0.05, args=1.0).y == pytest.approx(np.exp(-5), rel=1e-9)
+    assert not events
+
+
 def test_new_lambdas_and_what_they_hold_are_released():
     gc.collect()
     before, references = len(cache._compiled), []

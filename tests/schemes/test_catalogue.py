@@ -1,0 +1,90 @@
+import hashlib
+import json
+import shlex
+from fractions import Fraction
+
+import diffrax
+import jax
+import numpy as np
+import pytest
+from support import LEARNED, ROOT, geometric_mean, held_out, reciprocal, riccati, scipy_solve, shared
+
+from jaxeis import analyze, convergence, get_scheme, load_scheme, solve
+from jaxeis.cli import _parser
+from jaxeis.studies.problems import VARYING
+
+# A name keeps its coefficients. Better ones get a new name.
+FINGERPRINTS = {}
+
+
+def errors_of(scheme, **options):
+    """At 600 and 1200 evaluations, from an exact first block; shape (2, problems)."""
+    problems, stages = held_out(), analyze(scheme).stages
+    runs = [problems.solve(scheme, n // stages - 1, start=problems.exact, **options) for n in (600, 1200)]
+    return np.array([problems.errors(run.y) for run in runs])
+
+
+def peer_errors(solver, steps):
+    problems = held_out()
+    term = diffrax.ODETerm(problems.f)
+    run = jax.jit(lambda n: diffrax.diffeqsolve(term, solver, 0.0, 1.0, 1 / n, problems.y0).ys[0])
+    return np.array([problems.errors(run(n)) for n in steps])
+
+
+@pytest.mark.parametrize("name", LEARNED)
+def test_a_learned_scheme_meets_its_order_conditions_in_exact_arithmetic(name):
+    scheme = get_scheme(name)
+    given = (scheme.A, scheme.B, scheme.c, 0 * scheme.A if scheme.R is None else scheme.R)
+    A, B, c, R = (np.vectorize(Fraction, otypes=[object])(x) for x in given)
+
+    def residual(k):
+        return (c + 1) ** k - A @ c**k - (k * B @ c ** (k - 1) + k * R @ (c + 1) ** (k - 1) if k else 0)
+
+    assert max(abs(residual(k)).max() for k in range(scheme.stages + 1)) < 1e-12
+    assert abs(A[0] @ residual(scheme.stages + 1)) < 1e-12 * abs(A[0]).sum()
+
+
+@pytest.mark.parametrize("name", LEARNED)
+def test_a_learned_scheme_shows_its_order_in_a_sweep(name):
+    study = convergence(riccati, 1.0, 0.0, 2.0, [16, 24, 32, 48], name, reciprocal)
+    assert analyze(name).order == get_scheme(name).stages + 1 < study.order + 0.75
+
+
+@pytest.mark.parametrize("name", LEARNED)
+def test_a_learned_scheme_keeps_its_coefficients_and_its_command(name):
+    scheme, text = get_scheme(name), (ROOT / "jaxeis/schemes/learned" / f"{name}.json").read_text()
+    data = b"".join(leaf.astype("<f8").tobytes() for leaf in jax.tree.leaves(scheme))
+    assert hashlib.sha256(data).hexdigest()[:12] == FINGERPRINTS[name]
+    options = _parser().parse_args(shlex.split(json.loads(text)["command"])[1:])
+    assert (options.stages, options.out) == (scheme.stages, f"{name}.json")
+
+
+def test_the_default_beats_dopri8_tenfold():
+    assert geometric_mean(peer_errors(diffrax.Dopri8(), [46, 92]) / errors_of("accurate7")) > 10
+
+
+def test_the_default_beats_the_authors_best_a_hundredfold():
+    best = load_scheme(shared("published-schemes/eEIS5s7p.mat"))
+    assert geometric_mean(errors_of(best, postprocess=True) / errors_of("accurate7")) > 100
+
+
+def test_the_wide_scheme_is_stable_to_085_an_evaluation():
+    scheme = get_scheme("wide3")
+    z = 1j * np.linspace(0, 0.85 * scheme.stages, 5000)[:, None, None]
+    Q = np.linalg.solve(np.eye(scheme.stages) - z * scheme.R, scheme.A + z * scheme.B)
+    assert abs(np.linalg.eigvals(Q)).max() <= 1 + 1e-9
+
+
+def test_the_cheap_scheme_beats_tsit5_at_equal_cost_with_its_start():
+    found = held_out().solve("cheap4", 96)
+    assert found.evals <= 6 * 66 + 1
+    assert geometric_mean(peer_errors(diffrax.Tsit5(), [66]) / held_out().errors(found.y)) > 2
+
+
+@pytest.mark.parametrize("name", VARYING)
+def test_adaptive_steps_beat_dop853_at_equal_evaluations(name):
+    span = (VARYING[name].f, VARYING[name].y0, VARYING[name].t0, VARYING[name].t1)
+    wanted, peer = scipy_solve(*span).y[:, -1], scipy_solve(*span, tolerance=1e-10)
+    runs = [solve(*span, rtol=10.0**-digits) for digits in np.arange(7, 14, 0.5)]
+    within = [run for run in runs if run.evals <= peer.nfev][-1]
+    assert abs(within.y - wanted).max() < abs(peer.y[:, -1] - wanted).max()
