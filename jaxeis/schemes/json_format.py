@@ -91,7 +91,7 @@ def _parse(text: str) -> Any:
     except json.JSONDecodeError as error:
         keys = re.findall(r'"(\w+)"\s*:', text[: error.pos])
         place = f"line {error.lineno}, column {error.colno}" + (f', after the key "{keys[-1]}"' if keys else "")
-        hint = ' Put a fraction in quotes: "1/2".' if text[error.pos : error.pos + 1] == "/" else ""
+        hint = ' Put a fraction in quotes: "1/2".' if re.match(r"/\s*\d", text[error.pos :]) else ""
         raise ValueError(f"it is not valid JSON at {place}: {error.msg}.{hint}") from None
     except RecursionError:
         raise ValueError("it is nested too deeply to be a scheme.") from None

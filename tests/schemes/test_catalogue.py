@@ -14,7 +14,12 @@ from jaxeis.cli import _parser
 from jaxeis.studies.problems import VARYING
 
 # A name keeps its coefficients. Better ones get a new name.
-FINGERPRINTS = {}
+FINGERPRINTS = {
+    "accurate7": "9806755a2f1d",
+    "cheap4": "0d8b459313ed",
+    "wide3": "5389bb24ac20",
+    "parallel5": "5ef76fe40e94",
+}
 
 
 def errors_of(scheme, **options):
