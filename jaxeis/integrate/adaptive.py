@@ -15,7 +15,7 @@ from ..runtime.kernel import one_kernel
 from ..runtime.loop import FEWEST_CHECKPOINTS, MOST_CHECKPOINTS, Outcome, repeat_while
 from ..runtime.pinning import pin
 from . import control, dense
-from .control import Estimator, Tolerance
+from .control import Estimator, History, Tolerance
 from .field import Field
 from .solution import Solution, Status, conclude, first_failure
 from .span import Span
@@ -32,14 +32,9 @@ class _Progress(NamedTuple):
     """The controller's side of the state."""
 
     position: Array
-    last: Array
-    """The last accepted step."""
-    last_ideal: Array
     width: Array
     """The step to try next."""
-    rejected: Array
-    stiffness: Array
-    """The share of recent steps that stability held back."""
+    history: History
     steps: Array
     tries: Array
     cursor: Array
@@ -109,10 +104,10 @@ class _Solver(NamedTuple):
             (~jnp.isfinite(error), Status.NOT_FINITE),
             (error > 1, Status.STEP_TOO_SMALL),
         )
-        ideal = width * control.ideal_ratio(error, power)
-        following = control.next_width(width, ideal, zero + jnp.maximum(ideal, 1e-30), True, False)
+        history = History(width, control.ideal_ratio(error, power), jnp.asarray(False), zero)
+        following = control.next_width(width, history.last_ratio, ~history.rejected, history)
         cursor = jnp.int32(0) if self.times is None else self.times.claim(jnp.int32(0), width, False, True)[0]
-        progress = _Progress(width, width, ideal, following, jnp.asarray(False), zero, none + 1, none + 1, cursor, code)
+        progress = _Progress(width, following, history, none + 1, none + 1, cursor, code)
         return front, progress, tries
 
     def attempt(self, state: tuple[Front, _Progress], live: Array, replay: Array) -> Outcome:
@@ -123,7 +118,7 @@ class _Solver(NamedTuple):
         # A lane that has finished, or a rejected step in reverse mode, evaluates f only at the start.
         source, position, dt, ratio = select(
             live,
-            (front, now.position, width * self.span.length, width / now.last),
+            (front, now.position, width * self.span.length, width / now.history.last),
             (self.varying.idle(self.y0, self.compact), 0.0, 0.0, 1.0),
         )
         trial, estimates = self.varying.advance(self.slope_from(position), pin(source), dt, ratio)
@@ -131,21 +126,20 @@ class _Solver(NamedTuple):
         error = self.error(self.estimator.of_step(estimates, width), source.y, trial)
         accepted = live & (replay | (error <= 1))
 
-        ideal = width * control.ideal_ratio(error, self.estimator.power)
+        ideal = control.ideal_ratio(error, self.estimator.power)
         bend = self.norm(scale(dt, subtract(self.varying.latest_of(trial.slopes), old_slope)), trial.y)
         held_back = (bend < _STIFF_BEND) & (error > 1e-3)
         cursor, row, record = now.cursor, 0, None
         if self.times is not None:
             cursor, row = self.times.claim(cursor, end, end == 1, accepted)
             record = self.piece(end, width, source.y, trial)
-        tried = now._replace(
-            width=control.next_width(width, ideal, now.last_ideal, accepted, now.rejected | ~accepted),
-            rejected=~accepted,
-            stiffness=0.98 * now.stiffness + 0.02 * held_back.astype(float),
-            tries=now.tries + 1,
-            cursor=cursor,
+        stiffness = 0.98 * now.history.stiffness + 0.02 * held_back.astype(float)
+        history = now.history._replace(rejected=~accepted, stiffness=stiffness)
+        following = control.next_width(width, ideal, accepted, now.history)
+        tried = now._replace(width=following, history=history, tries=now.tries + 1, cursor=cursor)
+        moved = tried._replace(
+            position=end, history=history._replace(last=width, last_ratio=ideal), steps=now.steps + 1
         )
-        moved = tried._replace(position=end, last=width, last_ideal=ideal, steps=now.steps + 1)
         front, new = select(accepted, (trial, moved), (front, tried))
         new = select(live, new._replace(code=self.failure(new, front.y, error)), now)
         return Outcome((front, new), live & (new.position < 1) & (new.code == Status.OK.value), accepted, row, record)
@@ -154,11 +148,14 @@ class _Solver(NamedTuple):
         stalled = now.width < 2 * jnp.finfo(now.width.dtype).eps * now.position
         out_of_steps = now.tries >= self.max_steps
         # Far too many steps to come, at a size that stability dictates: there is no need to take them.
-        hopeless = (now.tries > 500) & ((1 - now.position) > 10.0 * self.max_steps * now.last)
+        hopeless = (now.tries > 500) & ((1 - now.position) > 10.0 * self.max_steps * now.history.last)
         code = first_failure(
             (self.below_rounding(y), Status.TOLERANCE_TOO_SMALL),
             (stalled & ~jnp.isfinite(error), Status.NOT_FINITE),
-            ((stalled | out_of_steps) & (now.stiffness > 0.6) | hopeless & (now.stiffness > 0.9), Status.STIFF),
+            (
+                (stalled | out_of_steps) & (now.history.stiffness > 0.6) | hopeless & (now.history.stiffness > 0.9),
+                Status.STIFF,
+            ),
             (stalled, Status.STEP_TOO_SMALL),
             (out_of_steps, Status.MAX_STEPS),
         )
@@ -168,11 +165,11 @@ class _Solver(NamedTuple):
         first, start, start_tries = self.begin(code)
         rows, piece = 0, None
         if self.times is not None:
-            rows, piece = len(self.times.elapsed), self.piece(start.position, start.last, self.y0, first)
+            rows, piece = len(self.times.elapsed), self.piece(start.position, start.history.last, self.y0, first)
         running = start.code == Status.OK.value
         (front, progress), pieces = repeat_while(self.attempt, (first, start), running, piece, rows, checkpoints)
         evals = 2 + start_tries * self.varying.start.evals + (progress.tries - 1) * self.varying.tableau.stages
-        last, steps, code = jax.lax.stop_gradient(progress.last), progress.steps, progress.code
+        last, steps, code = jax.lax.stop_gradient(progress.history.last), progress.steps, progress.code
         block = self.varying.block(front, last * self.span.length)
         return front.y, block, piece and dense.gathered(pieces, piece, start.cursor), last, steps, evals, code
 

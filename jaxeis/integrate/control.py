@@ -106,17 +106,31 @@ def ideal_ratio(error: Array, power: int) -> Array:
     return jnp.where(jnp.isfinite(error), (_TARGET / jnp.maximum(error, 1e-20)) ** (1 / power), 0)
 
 
-def next_width(width: Array, ideal: Array, last_ideal: Array, accepted: Array, cautious: Array) -> Array:
-    """The step to try after one of `width`, for which `ideal` would have been right.
+class History(NamedTuple):
+    """What the controller remembers."""
 
-    Where the ideal step is falling, it is taken to go on falling (Gustafsson's predictive control),
-    which saves the rejections on the way into a fast phase. It is followed upward with damping, and
-    not at all just after a rejection.
-    """
+    last: Array
+    """The last accepted step."""
+    last_ratio: Array
+    """Its `ideal_ratio`."""
+    rejected: Array
+    """Whether the last try was rejected."""
+    stiffness: Array
+    """The share of recent steps that stability held back."""
+
+
+def next_width(width: Array, ratio: Array, accepted: Array, before: History) -> Array:
+    """The step to try after one of `width`, whose `ideal_ratio` is `ratio`."""
+    cautious = before.rejected | ~accepted
+    # Where the error is rising, the ideal step is taken to go on falling (Gustafsson's predictive
+    # control), which saves the rejections on the way into a fast phase.
+    trend = jnp.clip(ratio * width / (before.last_ratio * before.last), 0.6, 1)
+    change = jnp.minimum(ratio, ratio**0.7) * jnp.where((ratio < before.last_ratio) & ~cautious, trend, 1)
+    # At the edge of stability the error lags the step, and a brisk controller would swing about it.
+    change = change ** (1 - 0.9 * jnp.minimum(3 * before.stiffness, 1))
     # Part of a step's error comes from the longer step before it, so a rejection must shrink it further.
-    trend = jnp.where(accepted, jnp.clip(ideal / last_ideal, 0.5, 1), (ideal / width) ** 0.5)
-    ideal = jnp.where(accepted & (ideal > width), width * (ideal / width) ** 0.7, ideal)
-    return jnp.clip(ideal * trend, _SHRINK * width, jnp.where(cautious, 1, _GROWTH) * width)
+    change = jnp.where(accepted, change, ratio**1.5)
+    return width * jnp.clip(change, _SHRINK, jnp.where(cautious, 1, _GROWTH))
 
 
 def fitted(position: Array, width: Array) -> Array:
