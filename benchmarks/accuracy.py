@@ -7,6 +7,7 @@ from functools import cache, partial
 from typing import Any
 
 import jax
+import numpy as np
 from matplotlib.figure import Figure
 
 import jaxeis
@@ -45,12 +46,12 @@ def evals_to_reach(method: Method, problem: Problem, target: float) -> int:
 def draw(errors: dict[str, list[float]]) -> None:
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
     axes = figure.subplots()
-    styles = {"accurate7": "#0072B2", "eis3b": "#56B4E9", "Dopri8": "#D55E00", "Tsit5": "#E69F00", "RK4": "0.45"}
+    styles = {"accurate6": "#0072B2", "eis3b": "#56B4E9", "Dopri8": "#D55E00", "Tsit5": "#E69F00", "RK4": "0.45"}
     for name, colour in styles.items():
         axes.loglog(
-            BUDGETS, errors[name], "o-", color=colour, markersize=4, linewidth=2.5 if name == "accurate7" else 1.3
+            BUDGETS, errors[name], "o-", color=colour, markersize=4, linewidth=2.5 if name == "accurate6" else 1.3
         )
-        label = {"accurate7": "jaxeis default", "eis3b": "the paper's best"}.get(name, name)
+        label = {"accurate6": "jaxeis default", "eis3b": "the paper's best"}.get(name, name)
         axes.annotate(
             label, (BUDGETS[-1], errors[name][-1]), (7, 0), textcoords="offset points", va="center", color=colour
         )
@@ -68,31 +69,38 @@ def main() -> None:
     parser.add_argument(
         "files", nargs="*", help="more scheme files; EIS+ ones, such as eEIS5s7p.mat, are post-processed"
     )
-    parser.add_argument("--problems", choices=SETS, default="held_out", help="choose schemes on validation")
+    parser.add_argument(
+        "--problems", choices=["validation", "held_out"], default="held_out", help="choose schemes on validation"
+    )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jaxeis.SolveWarning)
     problems = list(SETS[options.problems].values())
 
     schemes = [
-        *map(jaxeis.get_scheme, ["accurate7", "cheap4", "wide3", "parallel5", "eis3b"]),
+        *map(jaxeis.get_scheme, ["accurate6", "cheap4", "wide3", "parallel5", "eis3b"]),
         *map(jaxeis.load_scheme, options.files),
     ]
     measures = {str(s.name): partial(block_error, s, jaxeis.analyze(s).postprocessable) for s in schemes}
     for method, per_step in ((peer("Dopri8", False), 13), (peer("Tsit5", False), 6), (RK4, 4)):
         measures[method.name] = partial(peer_error, method, per_step)
-    errors = {
-        name: [geometric_mean(error(p, n) for p in problems) for n in BUDGETS] for name, error in measures.items()
-    }
+    found = {name: np.array([[error(p, n) for p in problems] for n in BUDGETS]) for name, error in measures.items()}
+    errors = {name: [geometric_mean(row) for row in rows] for name, rows in found.items()}
     scores = {name: geometric_mean(values[BUDGETS.index(n)] for n in (600, 1200)) for name, values in errors.items()}
     rows = [
-        [name, *(f"{values[BUDGETS.index(n)]:.1e}" for n in REPORTED), f"{scores[name] / scores['accurate7']:.3g}"]
+        [name, *(f"{values[BUDGETS.index(n)]:.1e}" for n in REPORTED), f"{scores[name] / scores['accurate6']:.3g}"]
         for name, values in errors.items()
     ]
-    print(table(["evaluations", *map(str, REPORTED), "over accurate7, at 600 and 1200"], rows, left=1))
+    print(table(["evaluations", *map(str, REPORTED), "over accurate6, at 600 and 1200"], rows, left=1))
     draw(errors)
+    mine, theirs = (found[name][[BUDGETS.index(600), BUDGETS.index(1200)]] for name in ("parallel5", "eis3b"))
+    stable = np.isfinite(mine).all(0)
+    gain = geometric_mean((theirs / mine)[:, stable].ravel())
+    print(
+        f"\nparallel5 is stable at 600 on {stable.sum()} of {len(stable)}, and there {gain:.0f} times as accurate as eis3b."
+    )
 
-    methods = [ours("cheap4", False), ours("accurate7", False), peer("Tsit5", False), RK4]
+    methods = [ours("cheap4", False), ours("accurate6", False), peer("Tsit5", False), RK4]
     targets = (1e-3, 1e-4, 1e-5)
     costs = {m.name: [geometric_mean(evals_to_reach(m, p, x) for p in problems) for x in targets] for m in methods}
     print("\nEvaluations to reach an error, with equal steps and a computed start:")

@@ -58,7 +58,7 @@ def main() -> None:
     print(f"Time / memory at 10 times the steps, the state and the batch, from {BASE}:")
     rows = [[kind, *(f"{time:.1f} / {memory:.1f}" for time, memory in x.values())] for kind, x in factors.items()]
     print(table(["", "steps", "state", "batch"], rows, left=1))
-    sweeps = {scheme: [sweep_cost(scheme, exact) for exact in (True, False)] for scheme in ("eis3a", "accurate7")}
+    sweeps = {scheme: [sweep_cost(scheme, exact) for exact in (True, False)] for scheme in ("eis3a", "accurate6")}
     print("\nconvergence over nine halving steps, over the sum of its solves:")
     print(
         table(["scheme", "with exact", "without"], [[k, *map("{:.1f}".format, v)] for k, v in sweeps.items()], left=1)

@@ -25,7 +25,7 @@ PEERS = ["Diffrax", "RK4", "odeint"]
 def candidates(row: str, precision: str) -> list[Method]:
     if row == "pde":
         return [ours("wide3", False), peer("Tsit5", False), peer("Dopri8", False), RK4, ODEINT]
-    schemes = ["accurate7"] + ["cheap4"] * (precision == "float32")
+    schemes = ["accurate6"] + ["cheap4"] * (precision == "float32")
     both = [ours(scheme, adaptive) for scheme in schemes for adaptive in (False, True)]
     return both + [peer(name, adaptive) for name in ("Tsit5", "Dopri8") for adaptive in (False, True)] + [RK4, ODEINT]
 
@@ -44,7 +44,7 @@ def compile_times() -> dict[str, float]:
     """Seconds to trace and compile the gradient of a single system, the least of three turns."""
     workload = next(x for x in WORKLOADS if x.row == "single")
     methods = [
-        make(name, adaptive) for adaptive in (False, True) for make, name in ((ours, "accurate7"), (peer, "Tsit5"))
+        make(name, adaptive) for adaptive in (False, True) for make, name in ((ours, "accurate6"), (peer, "Tsit5"))
     ]
     best = dict.fromkeys((method.name for method in methods), np.inf)
     for method in methods * 3:
@@ -122,7 +122,7 @@ def main() -> None:
             times = results["compile"] = compile_times()
         print("\nCompiling a gradient:")
         for kind in ("", " adaptive"):
-            mine, theirs = times["accurate7" + kind], times["Tsit5" + kind]
+            mine, theirs = times["accurate6" + kind], times["Tsit5" + kind]
             print(f"  {kind.strip() or 'fixed'} steps: {mine:.2f} s, Tsit5 {theirs:.2f} s, ratio {theirs / mine:.2f}")
     save("speed", results)
 

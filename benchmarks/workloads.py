@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeis import Problem
+from jaxeis.studies.problems import network
 
 from .methods import Method, Run
 
@@ -58,28 +59,10 @@ def _coupled_pendulums(t: Any, y: Any, k: Any) -> Any:
     return jnp.stack([y[2], y[3], spring - jnp.sin(y[0]), -spring - jnp.sin(y[1])])
 
 
-def _network(activation: Callable[[Any], Any]) -> Callable[..., Any]:
-    def f(t: Any, y: Any, layers: Any) -> Any:
-        for weights, bias in layers[:-1]:
-            y = activation(y @ weights + bias)
-        return y @ layers[-1][0] + layers[-1][1]
-
-    return f
-
-
 def ensemble(name: str, f: Callable[..., Any], lanes: int = 2048) -> Workload:
     random = np.random.default_rng(0)
     problem = Problem(f, random.uniform(-1, 1, (lanes, 2)), 0.0, 20.0, random.uniform(0.5, 1.5, lanes))
     return Workload("ensemble", name, problem, mapped=True)
-
-
-def _neural(name: str, activation: Callable[[Any], Any], batch: int, size: int, t1: float) -> Workload:
-    random = np.random.default_rng(1)
-    shapes = [(size, 200), (200, 200), (200, size)]
-    layers = [
-        (random.normal(size=shape) * 1.3 / np.sqrt(shape[0]), random.normal(size=shape[1]) / 10) for shape in shapes
-    ]
-    return Workload("neural", name, Problem(_network(activation), random.normal(size=(batch, size)), 0.0, t1, layers))
 
 
 def advection(cells: int = 100_000) -> Workload:
@@ -96,7 +79,8 @@ WORKLOADS = [
     Workload("single", "Kepler", Problem(_kepler, np.array([0.8, 0, 0, 1.5**0.5]), 0.0, 100.0, 1.0)),
     Workload("single", "Henon-Heiles", Problem(_henon_heiles, np.array([0, 0.1, 0.35, 0.1]), 0.0, 300.0, 1.0)),
     Workload("single", "two pendulums", Problem(_coupled_pendulums, np.array([1.0, 0, 0, 0]), 0.0, 300.0, 1.0)),
-    _neural("tanh", jnp.tanh, batch=64, size=16, t1=4.0),
-    _neural("silu", jax.nn.silu, batch=16, size=4, t1=2.0),
+    Workload("neural", "tanh, one state", network(jnp.tanh, (16,), width=200, gain=1.3, t1=10.0, seed=1)),
+    Workload("neural", "tanh, 64 states", network(jnp.tanh, (64, 16), width=200, gain=1.3, t1=4.0, seed=1)),
+    Workload("neural", "silu, 16 states", network(jax.nn.silu, (16, 4), width=200, gain=1.3, t1=2.0, seed=1)),
     advection(),
 ]

@@ -122,8 +122,8 @@ def run_python(*arguments, cwd=None, **environment):
 class HeldOut:
     """The held-out problems as one system over [0, 1], so that a method is compiled once for them all."""
 
-    def __init__(self):
-        problems = list(HELD_OUT.values())
+    def __init__(self, without=None):
+        problems = [problem for name, problem in HELD_OUT.items() if name != without]
         self.y0 = np.concatenate([p.y0 for p in problems])
         self.edges = np.cumsum([len(p.y0) for p in problems])[:-1]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 
 from ..runtime.arrays import Array, Tree, is_traced, take
 from ..runtime.cache import jit_for
+from ..runtime.lanes import by_lanes
 from ..runtime.mesh import mesh_of
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme
@@ -16,7 +18,7 @@ from . import arguments
 from .adaptive import solve_adaptive
 from .field import Field, VectorField, as_state, trace_field
 from .fixed import Grid, checkpoints_for, fewest_steps, given_block, solve_fixed
-from .packing import Packing
+from .packing import Packing, Splitting
 from .solution import Solution, Status, first_failure, warn_if_failed
 from .span import Span
 from .tableau import Tableau, tableau_of
@@ -110,15 +112,21 @@ def solve(
         if not is_traced(steps):
             static["steps"] = dynamic.pop("steps")
     run = jit_for(f, [field.program], _run, known_scheme=None if traced_scheme else scheme, **static)
-    solution = run(field, traced_scheme, y0, span, elapsed, valid & valid_steps, too_many, dynamic)
+    solution = run(y0, field, traced_scheme, span, elapsed, valid & valid_steps, too_many, dynamic)
     warn_if_failed(solution, stacklevel=2)
     return solution if ts is None else replace(solution, ts=jnp.asarray(ts, float))
 
 
-def _run(
+def _run(y0: Tree, field: Field, *args: Any, **static: Any) -> Solution:
+    packed, split = (partial(_run_as, layout(y0), **static) for layout in (Packing, Splitting))
+    return by_lanes(packed, split, y0, field, *args) if Splitting.suits(y0, field) else packed(y0, field, *args)
+
+
+def _run_as(
+    packing: Packing,
+    y0: Tree,
     field: Field,
     scheme: Scheme | None,
-    y0: Tree,
     span: Span,
     elapsed: Array | None,
     valid: Array,
@@ -131,7 +139,6 @@ def _run(
 ) -> Solution:
     code = first_failure((~valid, Status.INVALID_INPUT), (too_many, Status.MAX_STEPS))
     tableau = tableau_of(as_scheme(scheme or known_scheme))
-    packing = Packing(y0)
     y0, dynamic = packing.pack(y0), dict(dynamic)
     if "given" in dynamic:
         dynamic["given"] = jax.vmap(packing.pack)(dynamic["given"])

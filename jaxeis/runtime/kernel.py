@@ -107,6 +107,11 @@ def _apply(forms: Forms, args: Arrays, compact: bool = False) -> Arrays:
     return _Kernel(program, forms)(args) if _fits_one_kernel(program.jaxpr) else program([], list(args))
 
 
+def on_one_cpu() -> bool:
+    """Whether programs are compiled for a single CPU device."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1 and not jax.config.values["jax_disable_jit"]
+
+
 def one_kernel(function: Callable[..., Tree]) -> Tree:
     """`function(compact=...)`, compiled on CPU as a single kernel where it is small and simple enough.
 
@@ -116,8 +121,7 @@ def one_kernel(function: Callable[..., Tree]) -> Tree:
     Both forms of the function must give the same outputs, to rounding.
     """
     # With several devices the partitioner may add collectives, which a kernel cannot hold.
-    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    if jax.config.values["jax_disable_jit"] or not one_cpu or not jaxlib.__version__.startswith(_TESTED_JAXLIB):
+    if not on_one_cpu() or not jaxlib.__version__.startswith(_TESTED_JAXLIB):
         return function(compact=False)
     plain, captured = trace(partial(function, compact=False))
     if not _fits_one_kernel(plain.jaxpr):

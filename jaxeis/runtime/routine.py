@@ -172,12 +172,13 @@ def _lower_call(context: Any, *operands: Any, routine: Routine, jaxpr: Any) -> A
     return mlir.lower_fun(lambda *args: routine.lower(args, platforms))(context, *operands)
 
 
-def _effects(jaxpr: Any) -> set[Any]:
+def effects_of(jaxpr: Any) -> set[Any]:
+    """The effects that a call of `jaxpr` passes on to its caller."""
     return {effect for effect in jaxpr.effects if not hasattr(effect, "input_index")}
 
 
 _call.def_impl(lambda *args, routine, jaxpr: routine.run(args))
-_call.def_effectful_abstract_eval(lambda *_, routine, jaxpr: (routine.program.out_avals, _effects(jaxpr)))
+_call.def_effectful_abstract_eval(lambda *_, routine, jaxpr: (routine.program.out_avals, effects_of(jaxpr)))
 ad.primitive_jvps[_call] = _call_jvp
 batching.primitive_batchers[_call] = lambda args, dims, *, routine, jaxpr: routine.batch(args, dims)
 mlir.register_lowering(_call, _lower_call)

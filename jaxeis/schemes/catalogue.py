@@ -7,10 +7,10 @@ from . import json_format
 from .paper import PAPER_SCHEMES
 from .scheme import Scheme, checked
 
-DEFAULT = "accurate7"
+DEFAULT = "accurate6"
 
 PURPOSES = {
-    "accurate7": "the default: most accurate for the work",
+    "accurate6": "the default: most accurate for the work",
     "cheap4": "errors of 1e-3 to 1e-5",
     "wide3": "wide stability, for the method of lines",
     "parallel5": "one batched call of f a step",

@@ -1,12 +1,13 @@
 """Built-in non-stiff problems, over spans of a few periods.
 
 The catalogue's schemes are trained on `TRAINING`, chosen on `VALIDATION` and reported on `HELD_OUT`.
-No equation appears in two of the sets.
+No equation appears in two of the sets. The one for neural ODEs is trained on `NETWORKS`.
 """
 
 from collections.abc import Callable, Sequence
 from math import pi, sqrt
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.numpy import cos, exp, sin
@@ -33,6 +34,27 @@ def kepler(eccentricity: float, t1: float) -> Problem:
 
 def van_der_pol(mu: float, t1: float) -> Problem:
     return system([2, 0], t1, lambda t, x, v: (v, mu * (1 - x * x) * v - x))
+
+
+def perceptron(activation: Callable[[Array], Array]) -> Callable[..., Array]:
+    """The `f` of a neural ODE, whose `args` are a list of (weights, bias)."""
+
+    def f(t: Array, y: Array, layers: Sequence[tuple[Array, Array]]) -> Array:
+        for weights, bias in layers[:-1]:
+            y = activation(y @ weights + bias)
+        return y @ layers[-1][0] + layers[-1][1]
+
+    return f
+
+
+def network(
+    activation: Callable[[Array], Array], shape: tuple[int, ...], width: int, gain: float, t1: float, seed: int
+) -> Problem:
+    """A neural ODE with two hidden layers and random weights, on a state of this `shape`."""
+    random = np.random.default_rng(seed)
+    sizes = [(shape[-1], width), (width, width), (width, shape[-1])]
+    layers = [(random.normal(size=size) * gain / sqrt(size[0]), random.normal(size=size[1]) / 10) for size in sizes]
+    return Problem(perceptron(activation), random.normal(size=shape), 0.0, t1, layers)
 
 
 def _arenstorf(t: Array, x: Array, y: Array, u: Array, v: Array) -> Sequence[Array]:
@@ -115,5 +137,25 @@ VARYING = {
     "arenstorf": system([0.994, 0, 0, -2.00158510637908252240537862224], 17.0652165601579625588917206249, _arenstorf),
 }
 
-SETS = {"training": TRAINING, "validation": VALIDATION, "held_out": HELD_OUT}
+SHORT_NETWORKS = {
+    "steep_tanh": network(jnp.tanh, (4, 8), width=24, gain=1.3, t1=7.0, seed=10),
+    "mild_tanh": network(jnp.tanh, (4, 8), width=24, gain=1.0, t1=14.0, seed=11),
+    "silu": network(jax.nn.silu, (4, 8), width=24, gain=1.3, t1=6.0, seed=12),
+}
+
+NETWORKS = {
+    "tanh_a": network(jnp.tanh, (2, 8), width=24, gain=1.3, t1=12.0, seed=10),
+    "tanh_b": network(jnp.tanh, (2, 8), width=24, gain=1.3, t1=12.0, seed=13),
+    "mild_tanh": network(jnp.tanh, (2, 8), width=24, gain=1.0, t1=24.0, seed=11),
+    "silu": network(jax.nn.silu, (2, 8), width=24, gain=1.3, t1=10.0, seed=12),
+    "steep_tanh": network(jnp.tanh, (2, 8), width=24, gain=1.5, t1=10.0, seed=14),
+}
+
+SETS = {
+    "training": TRAINING,
+    "validation": VALIDATION,
+    "held_out": HELD_OUT,
+    "networks": NETWORKS,
+    "short_networks": SHORT_NETWORKS,
+}
 PROBLEMS = PAPER | TRAINING | VALIDATION | HELD_OUT | VARYING

@@ -6,7 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import ADAPTIVE, FIXED, assert_close, both_modes, counting_compilations, decay, duffing, scipy_solve
+from support import (
+    ADAPTIVE,
+    FIXED,
+    assert_close,
+    both_modes,
+    circle,
+    counting_compilations,
+    decay,
+    duffing,
+    scipy_solve,
+)
 
 from jaxeis import solve
 from jaxeis.runtime import cache
@@ -71,8 +81,25 @@ def test_a_slope_is_computed_once_in_an_ensemble():
     def end(rate):
         return solve(lambda t, y, rate: jnp.cos(rate * t) - y, 1.0, 0.0, 1.0, steps=50, args=rate).y
 
-    # Once for each of the seven entries, and once in the start.
-    assert compiled(jax.vmap(end), jnp.ones(512)).as_text().count(" cosine(") == 8
+    # Once for each of the six entries, and once in the start.
+    assert compiled(jax.vmap(end), jnp.ones(512)).as_text().count(" cosine(") == 7
+
+
+@both_modes
+def test_a_large_ensemble_of_tiny_states_is_held_as_scalars(mode):
+    def f(t, y, rate):
+        return {"spin": rate * jnp.stack([y["spin"][1], -y["spin"][0]]), "fade": -rate * y["fade"]}
+
+    def solution(rate):
+        y0 = {"spin": circle(0.0), "fade": np.ones((1, 1), complex)}
+        return solve(f, y0, 0.0, 1.0, args=rate, ts=ts, scheme="cheap4", **mode)
+
+    rates, ts = np.linspace(0, 1, 512).reshape(16, 32), np.array([0.3, 0.6])
+    program = compiled(jax.vmap(jax.vmap(solution)), rates)
+    loops, found = "".join(re.findall(r".* while\(", program.as_text())), program(rates)
+    assert "f64[16,32]" in loops and "f64[16,32,2]" not in loops
+    assert found.y["fade"].dtype == complex and found.block["fade"].shape == (16, 32, 4, 1, 1)
+    assert_close((found.y["fade"][..., 0, 0], found.ys["spin"][3, 5]), (np.exp(-rates), circle(rates[3, 5] * ts)), 1e-8)
 
 
 @both_modes

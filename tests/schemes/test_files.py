@@ -149,7 +149,7 @@ def test_the_authors_schemes_reach_their_published_orders(name, order):
     scheme = load_scheme(shared(f"published-schemes/{name}.mat"))
     report = analyze(scheme)
     assert (report.truncation_order, report.order, report.postprocessable) == (order - 1, order, True)
-    steps = [30, 40, 60] if order > 4 else [100, 200, 400]
+    steps = {5: [60, 80, 120], 6: [30, 40, 60]}.get(order, [100, 200, 400])
     for gain in (0, 1):
         study = convergence(riccati, 1.0, 0.0, 2.0, steps, scheme, reciprocal, postprocess=bool(gain))
         assert study.order > order + gain - 0.4
