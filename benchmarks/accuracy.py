@@ -96,9 +96,7 @@ def main() -> None:
     mine, theirs = (found[name][[BUDGETS.index(600), BUDGETS.index(1200)]] for name in ("parallel5", "eis3b"))
     stable = np.isfinite(mine).all(0)
     gain = geometric_mean((theirs / mine)[:, stable].ravel())
-    print(
-        f"\nparallel5 is stable at 600 on {stable.sum()} of {len(stable)}, and there {gain:.0f} times as accurate as eis3b."
-    )
+    print(f"\nparallel5 is stable on {stable.sum()} of {len(stable)}, and there {gain:.0f} times as accurate as eis3b.")
 
     methods = [ours("cheap4", False), ours("accurate6", False), peer("Tsit5", False), RK4]
     targets = (1e-3, 1e-4, 1e-5)

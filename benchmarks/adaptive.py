@@ -20,10 +20,12 @@ SHOWN = [1e-3, 1e-6, 1e-9]
 TARGETS = [1e-4, 1e-8, 1e-11]
 
 
-def curve(method: Method, problem: Problem) -> np.ndarray:
+def curve(method: Method, problem: Problem, periodic: bool = False) -> np.ndarray:
     """The error and the evaluations at each of `TOLERANCES`, shape (2, tolerances)."""
     run = jax.jit(partial(method.run, problem, tries=20_000))
-    return np.transpose([(end_error(problem, found.y), int(found.evals)) for found in map(run, TOLERANCES)])
+    # An orbit that closes is known better than SciPy computes it.
+    error = partial(end_error, problem, wanted=problem.y0 if periodic else None)
+    return np.transpose([(error(found.y), int(found.evals)) for found in map(run, TOLERANCES)])
 
 
 def evals_at(points: np.ndarray, target: float) -> float:
@@ -39,7 +41,7 @@ def evals_at(points: np.ndarray, target: float) -> float:
 
 
 def varying() -> dict[str, Any]:
-    curves = {name: [curve(method, problem) for method in METHODS.values()] for name, problem in VARYING.items()}
+    curves = {name: [curve(m, p, name != "relaxation") for m in METHODS.values()] for name, p in VARYING.items()}
     costs = {f"{x:.0e}": {name: [evals_at(c, x) for c in three] for name, three in curves.items()} for x in TARGETS}
     rows = []
     for target, problems in costs.items():

@@ -52,9 +52,9 @@ def scipy_solution(problem: Problem) -> Callable[[Any], np.ndarray]:
     return lambda t: dense(float(t)).reshape(shape)
 
 
-def end_error(problem: Problem, y: Any) -> float:
+def end_error(problem: Problem, y: Any, wanted: Any = None) -> float:
     """The max-norm error at `t1`; infinite for a solve that failed."""
-    errors = np.abs(np.asarray(y) - scipy_solution(problem)(problem.t1))
+    errors = np.abs(np.asarray(y) - (scipy_solution(problem)(problem.t1) if wanted is None else wanted))
     return float(max(errors.max(), 1e-16)) if np.isfinite(errors).all() else np.inf
 
 

@@ -128,7 +128,8 @@ class _Solver(NamedTuple):
 
         ideal = control.ideal_ratio(error, self.estimator.power)
         bend = self.norm(scale(dt, subtract(self.varying.latest_of(trial.slopes), old_slope)), trial.y)
-        held_back = (bend < _STIFF_BEND) & (error > 1e-3)
+        # At the edge of stability the error swings widely, so once there, a small one counts too.
+        held_back = (bend < _STIFF_BEND) & (error > jnp.where(now.history.stiffness > 0.3, 1e-7, 1e-3))
         cursor, row, record = now.cursor, 0, None
         if self.times is not None:
             cursor, row = self.times.claim(cursor, end, end == 1, accepted)

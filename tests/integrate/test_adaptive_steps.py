@@ -86,6 +86,11 @@ def test_a_failure_ends_early_and_says_what_to_try(f, options, status, advice):
     assert found.evals < 30_000
 
 
+def test_stiffness_is_noticed_early_at_any_tolerance():
+    found = jax.vmap(lambda rtol: solve(decay, 1.0, 0.0, 2.0, args=1e7, rtol=rtol))(10.0 ** -np.arange(3, 12))
+    assert (found.status == Status.STIFF).all() and found.evals.max() < 30_000
+
+
 def test_a_traced_negative_tolerance_fails_its_own_lane():
     found = jax.vmap(lambda rtol: solve(riccati, 1.0, 0.0, 1.0, rtol=rtol))(jnp.array([1e-8, -1e-8]))
     assert found.status.tolist() == [Status.OK, Status.INVALID_INPUT]
