@@ -2,20 +2,22 @@
 
 import warnings
 from collections.abc import Callable
-from math import ceil
+from functools import partial, reduce
+from math import ceil, factorial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.polynomial import polynomial
 
 from ..integrate.field import Field, VectorField, like_state
-from ..integrate.rows import entry
+from ..integrate.rows import entry, joined
 from ..integrate.solution import SolveWarning
 from ..integrate.span import Span
 from ..integrate.start import Start
 from ..integrate.step import shifted
-from ..runtime.arrays import Array, Tree, add, is_traced, take, zeros_like
+from ..runtime.arrays import Array, Tree, add, contract, get, is_traced, scale, take, unstack, zeros_like
 from ..runtime.cache import jit_for
 from ..runtime.kernel import one_kernel
 from ..runtime.tracing import Program, trace
@@ -30,16 +32,16 @@ class Reference(NamedTuple):
 
     t0: Array
     width: Array
-    values: Tree
-    slopes: Tree
+    coefficients: Tree
+    """Behind axes (panel, power), in the fraction of the panel that has passed."""
 
     def __call__(self, t: Array) -> Tree:
         panels = (t - self.t0) / self.width
         # A time on an edge belongs to the panel before it, so that what lies past t1 cannot affect t1.
-        values, slopes = jax.tree.map(jnp.asarray, (self.values, self.slopes))
-        index = jnp.clip(jnp.ceil(panels - 1.001).astype(int), 0, len(jax.tree.leaves(values)[0]) - 1)
-        position = (panels - index.astype(panels.dtype))[None]
-        return add(take(values, index), entry(_METHOD.increments(take(slopes, index), self.width, position), 0))
+        index = jnp.clip(jnp.ceil(panels - 1.001).astype(int), 0, len(jax.tree.leaves(self.coefficients)[0]) - 1)
+        position = panels - index.astype(panels.dtype)
+        terms = unstack(get(self.coefficients, index), _METHOD.nodes + 1)
+        return reduce(lambda total, term: add(term, scale(position, total)), terms[::-1])
 
 
 @jax.tree_util.register_pytree_node_class
@@ -67,6 +69,16 @@ class Formula:
         return cls(program, list(captured))
 
 
+def _polynomial(y: Array, slopes: Array, width: Array) -> Array:
+    """A panel's coefficients, lowest power first. Through Newton's differences, which lose nothing to rounding."""
+    last = _METHOD.nodes - 1
+    basis = np.zeros((last + 1, last + 2))
+    for k in range(last + 1):
+        basis[k, : k + 2] = polynomial.polyint(polynomial.polyfromroots(np.arange(k) / last)) * last**k / factorial(k)
+    differences = jnp.stack([jnp.diff(slopes[: k + 1], k, axis=0)[0] for k in range(last + 1)])
+    return jnp.concatenate([y[None], scale(width, jax.vmap(contract, (1, None))(basis[:, 1:], differences))])
+
+
 def _panels(field: Field, state: tuple[Tree, Tree], span: Span, width: Array, first: Array, count: int) -> Tree:
     def panel(state: tuple[Tree, Tree], index: Array) -> Tree:
         y, lost = state
@@ -77,9 +89,10 @@ def _panels(field: Field, state: tuple[Tree, Tree], span: Span, width: Array, fi
             return field(jnp.where(inside, span.after(elapsed), span.t0 + elapsed), y)
 
         slopes = _METHOD.slopes(slope, y, width, compact=True)
-        return shifted(y, add(lost, entry(_METHOD.increments(slopes, width, jnp.ones(1)), 0))), (y, slopes)
+        return shifted(y, add(lost, entry(_METHOD.increments(slopes, width, jnp.ones(1)), 0))), (y, joined(slopes))
 
-    return one_kernel(lambda compact: jax.lax.scan(panel, state, first + jnp.arange(count, dtype=float)))
+    state, panels = one_kernel(lambda compact: jax.lax.scan(panel, state, first + jnp.arange(count, dtype=float)))
+    return state, jax.tree.map(jax.vmap(partial(_polynomial, width=width)), *panels)
 
 
 def reference_for(f: VectorField, field: Field, y0: Tree, span: Span, beyond: float, panels: int) -> Reference:
@@ -96,14 +109,14 @@ def reference_for(f: VectorField, field: Field, y0: Tree, span: Span, beyond: fl
             state, part = run(field, state, span, width, float(first))
             parts.append(part)
         xp = jnp if is_traced(parts) else np
-        return Reference(span.t0, width, *jax.tree.map(lambda *x: xp.concatenate(x), *parts))
+        return Reference(span.t0, width, jax.tree.map(lambda *x: xp.concatenate(x), *parts))
 
     if is_traced(field, y0, span):
         return tabulate(panels, ceil(panels * (1 + beyond)))
     panels, coarse = _CHUNK, tabulate(_CHUNK, _CHUNK)
     while panels < _MOST_PANELS:
         fine = tabulate(4 * panels, _CHUNK)
-        if _agree(take(coarse.values, slice(panels)), take(fine.values, slice(0, 4 * panels, 4))):
+        if _agree(take(coarse.coefficients, np.s_[:panels, 0]), take(fine.coefficients, np.s_[: 4 * panels : 4, 0])):
             return fine
         panels, coarse = 4 * panels, fine
     warnings.warn(
