@@ -81,7 +81,7 @@ def given_block(start: Callable[[Array], Tree], grid: Grid, y0: Tree) -> Tree:
 
 def _first_block(
     field: Field, grid: Grid, y0: Tree, given: Tree, postprocess: bool, compact: bool
-) -> tuple[Block, Callable[[], Rows], int]:
+) -> tuple[Block, Callable[[], Rows], Array]:
     """The first block, computed or `given`; a way to get its slopes; and the evaluations made for it."""
     tableau = grid.tableau
     if given is not None:

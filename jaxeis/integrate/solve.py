@@ -118,7 +118,10 @@ def solve(
 
 
 def _run(y0: Tree, field: Field, *args: Any, **static: Any) -> Solution:
-    packed, split = (partial(_run_as, layout(y0), **static) for layout in (Packing, Splitting))
+    def run(packing: Packing, *args: Any) -> Solution:
+        return _run_as(packing, *args, **static)
+
+    packed, split = partial(run, Packing(y0)), partial(run, Splitting(y0))
     return by_lanes(packed, split, y0, field, *args) if Splitting.suits(y0, field) else packed(y0, field, *args)
 
 

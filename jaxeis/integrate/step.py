@@ -84,7 +84,8 @@ def evaluate(
 
         offsets, stacked = mesh.scan(visit, offsets, (np.arange(len(times), dtype=np.uint32), times, R.T))  # type: ignore[union-attr]
         return Block(anchor, offsets), Stacked(stacked)
-    offsets, slopes = list(offsets), []
+    offsets = list(offsets)
+    slopes: list[Tree] = []
     for i in range(len(offsets)):
         if i and R is not None:
             offsets[i] = pin(add(offsets[i], scale(dt, weighted_sum(R[i, :i], slopes))))

@@ -35,8 +35,8 @@ def by_lanes(few: Callable[..., Tree], many: Callable[..., Tree], *args: Tree) -
     Both reach traced values through `args` alone. A derivative taken inside the map keeps to `few`.
     """
     leaves, structure = jax.tree.flatten(args)
-    program = closed_program(lambda xs: few(*structure.unflatten(xs)), leaves)
-    forms = _Forms(program, lambda xs: jax.tree.leaves(many(*structure.unflatten(xs))), 1)
+    program = closed_program(lambda xs: few(*jax.tree.unflatten(structure, xs)), leaves)
+    forms = _Forms(program, lambda xs: jax.tree.leaves(many(*jax.tree.unflatten(structure, xs))), 1)
     return program.out_tree.unflatten(forms(leaves))
 
 
