@@ -58,17 +58,18 @@ class Tableau:
 
 
 def tableau_of(scheme: Scheme) -> Tableau:
-    return _prepare(scheme, None) if is_traced(scheme) else _prepare_known(scheme)
+    return _prepare(scheme, None) if is_traced(scheme) else _prepare_known(scheme, jnp.result_type(float))
 
 
 @lru_cache(maxsize=64)
-def _prepare_known(scheme: Scheme) -> Tableau:
+def _prepare_known(scheme: Scheme, precision: np.dtype) -> Tableau:
+    """Each `precision` gets its own copies, as JAX remembers by identity the dtype that it gave to an array."""
     return _prepare(scheme, Conditions(scheme))
 
 
 def _prepare(scheme: Scheme, facts: Conditions | None) -> Tableau:
     coefficients = coefficients_of(scheme)
-    A, B, c, R = (x.astype(float) if is_traced(x) else x for x in coefficients)
+    A, B, c, R = (x.astype(float) for x in coefficients)
     R = R if is_traced(R) or R.any() else None
     copies = copied_entries(coefficients) if facts else {}
     a = None if is_traced(A) else shared_row(A)

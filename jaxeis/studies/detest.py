@@ -99,5 +99,5 @@ DETEST = {
     "arenstorf": VARYING["arenstorf"],
 }
 
-TRAINED_ON_THE_EQUATION = ("B1", "D1", "D2", "D3", "D4", "D5", "E2")
+TRAINED_ON_THE_EQUATION = ("B1", "D1", "D2", "D3", "D4", "D5", "E2", "E3")
 """Problems whose equation, with other constants or another span, is in the training set."""

@@ -5,10 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_close, both_modes, decay, every_scheme, reciprocal, riccati, spying
+from support import EIS_PLUS, assert_close, both_modes, decay, every_scheme, reciprocal, riccati, spying
 
 from jaxeis import SolveWarning, Status, solve
 
+POSTPROCESSED = {"steps": 50, "postprocess": True}
 modest = pytest.mark.parametrize("mode", [{"steps": 200}, {"rtol": 1e-6}], ids=["fixed", "adaptive"])
 
 
@@ -118,3 +119,15 @@ def test_a_blow_up_in_one_element_of_a_large_state_is_noticed(mode):
 def test_a_traced_dt_past_the_limit_fails_at_once():
     found = jax.jit(lambda dt: solve(riccati, 1.0, 0.0, 1.0, dt=dt, max_steps=10**9))(1e-15)
     assert found.status == Status.MAX_STEPS and found.evals < 100
+
+
+@pytest.mark.parametrize("scheme, options", [("eis3c", {"dt": 0.01}), (EIS_PLUS, POSTPROCESSED)])
+def test_float64_may_be_switched_between_solves(scheme, options):
+    def end(rate):
+        return solve(decay, 1.0, 0.0, 1.0, scheme=scheme, args=rate, ts=[0.5], max_steps=999, **options).ys[0]
+
+    programs = []  # Kept alive, as JAX remembers the dtype that it gave to each array in them.
+    for x64, dtype in [(True, np.float64), (False, np.float32), (True, np.float64)]:
+        with jax.enable_x64(x64):
+            programs.append(jax.jit(jax.jacfwd(end)).trace(1.0))
+            assert programs[-1].lower().out_info.dtype == dtype
