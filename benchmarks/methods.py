@@ -1,6 +1,7 @@
 """The solvers under comparison, behind one interface."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import diffrax
@@ -100,15 +101,19 @@ def cheapest(error_at: Callable[[Any], float], adaptive: bool, target: float) ->
     Settings lie on a ladder whose rungs are 5 % of work, or a factor of 1.5 in tolerance, apart.
     """
     rungs = [target * 1e4 / 1.5**k for k in range(50)] if adaptive else sorted({round(1.05**k) for k in range(250)})
-    rungs = [x for x in rungs if x < 0.1] if adaptive else rungs
-    errors: dict[int, float] = {}
+    rungs = [x for x in rungs if jnp.finfo(jnp.result_type(float)).eps < x < 0.1] if adaptive else rungs
+    error = cache(lambda rung: error_at(rungs[rung]))
 
     def good(rung: int) -> bool:
-        return errors.setdefault(rung, errors[rung] if rung in errors else error_at(rungs[rung])) <= target
+        return error(rung) <= target
 
-    stride = 6 if adaptive else 14
-    high = next((rung for rung in range(0, len(rungs) - 1, stride) if good(rung) and good(rung + 1)), None)
-    if high is None:
+    stride = 3 if adaptive else 14
+    for high in range(0, len(rungs) - 1, stride):
+        if good(high) and good(high + 1):
+            break
+        if high >= 3 * stride and error(high - 3 * stride) <= error(high) < 100 * target:
+            return None  # Round-off keeps it from the target.
+    else:
         return None
     low = max(high - stride, -1)
     while high - low > 1:

@@ -1,6 +1,7 @@
 """Time to an error of 1e-8 in float64 and 1e-4 in float32, against Diffrax, RK4 in a scan and odeint."""
 
 import argparse
+import sys
 import time
 from functools import partial
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from jaxeis.runtime.kernel import one_kernel
 from jaxeis.studies.tables import table
@@ -69,6 +71,9 @@ def draw(precision: str, panels: list[tuple[Workload, list[Entry]]]) -> None:
                 axes.loglog(1e3 * seconds, errors, "o-", color=colour, markersize=3, label=entry.method.name)
         axes.axhline(TARGETS[precision], color="0.8", zorder=0)
         axes.set(title=f"{workload.row}: {workload.name}", xlabel="milliseconds", ylabel="error")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
         axes.legend(fontsize=8)
     RESULTS.mkdir(exist_ok=True)
     figure.savefig(RESULTS / f"speed-{precision}.png", dpi=130)
@@ -94,6 +99,7 @@ def line(result: dict[str, Any]) -> list[str]:
 
 
 def measure(workload: Workload, precision: str) -> tuple[dict[str, Any], list[Entry]]:
+    print(f"{precision}, {workload.row}: {workload.name}", file=sys.stderr)
     wanted = reference(workload)
     with jax.enable_x64(precision == "float64"):
         found = (enter(workload, method, wanted, TARGETS[precision]) for method in candidates(workload.row, precision))

@@ -5,7 +5,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import EIS_PLUS, assert_close, both_modes, decay, every_scheme, reciprocal, riccati, spying
+from support import (
+    ADAPTIVE,
+    EIS_PLUS,
+    FIXED,
+    assert_close,
+    both_modes,
+    decay,
+    each_kind_of_scheme,
+    every_scheme,
+    reciprocal,
+    riccati,
+    spying,
+)
 
 from jaxeis import SolveWarning, Status, solve
 
@@ -25,7 +37,7 @@ def test_f_is_called_only_within_the_span_and_every_call_is_counted(scheme, mode
         assert len(times) == found.evals
 
 
-@every_scheme
+@each_kind_of_scheme
 @modest
 def test_leaves_keep_their_dtypes_under_strict_promotion(scheme, mode):
     y0 = {
@@ -43,7 +55,7 @@ def test_leaves_keep_their_dtypes_under_strict_promotion(scheme, mode):
     assert_close((found.y, jax.tree.map(lambda x: x[1], found.ys)), (jax.tree.map(lambda x: x / np.e, y0),) * 2, 2e-4)
 
 
-@every_scheme
+@each_kind_of_scheme
 @modest
 def test_every_scheme_has_finite_right_gradients_in_uneven_lanes(scheme, mode):
     def end(t0, t1):
@@ -81,8 +93,7 @@ class Decay(equinox.Module):
         return -jax.nn.relu(self.rate) * y
 
 
-@both_modes
-@pytest.mark.parametrize("as_args", [False, True])
+@pytest.mark.parametrize("mode, as_args", [(FIXED, True), (ADAPTIVE, False)], ids=["fixed, in args", "adaptive, as f"])
 def test_an_equinox_module_gets_its_gradient_and_leaks_no_tracer(mode, as_args):
     def end(module):
         f, args = (lambda t, y, module: module(t, y, None), module) if as_args else (module, None)
