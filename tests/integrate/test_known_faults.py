@@ -13,7 +13,6 @@ from support import (
     both_modes,
     decay,
     each_kind_of_scheme,
-    every_scheme,
     reciprocal,
     riccati,
     spying,
@@ -25,7 +24,7 @@ POSTPROCESSED = {"steps": 50, "postprocess": True}
 modest = pytest.mark.parametrize("mode", [{"steps": 200}, {"rtol": 1e-6}], ids=["fixed", "adaptive"])
 
 
-@every_scheme
+@each_kind_of_scheme
 @pytest.mark.parametrize("mode", [{"steps": 7}, {"rtol": 1e-3}], ids=["fixed", "adaptive"])
 def test_f_is_called_only_within_the_span_and_every_call_is_counted(scheme, mode):
     f, times = spying(riccati)

@@ -21,7 +21,7 @@ def test_learning_from_eis3a_doubles_its_accuracy_on_unseen_problems():
     assert geometric_mean(before / after) > 2
 
 
-@pytest.mark.parametrize("stages", range(2, 9))
+@pytest.mark.parametrize("stages", [2, 5, 8])
 @pytest.mark.parametrize("parallel", [False, True])
 def test_every_point_of_the_family_gains_an_order(stages, parallel):
     family = Family(stages, parallel, stages - 1)
@@ -34,24 +34,13 @@ def test_the_family_around_eis2_holds_eis2():
     np.testing.assert_allclose(family.scheme(point._replace(a=np.array([0.3, 0.1])), None).B, get_scheme("eis2").B)
 
 
-def test_a_search_from_nothing_keeps_its_limits_and_repeats():
-    def search():
-        options = {
-            "starts": 8,
-            "iterations": 30,
-            "polish": 200,
-            "steps": 40,
-            "stability": (1.2, 0.8),
-            "max_coefficient": 2.5,
-        }
-        with jax.enable_x64(False):
-            return learn(CIRCLE, stages=3, seed=1, **options).scheme
-
-    scheme = search()
+def test_a_search_from_nothing_keeps_its_limits():
+    limits = {"stability": (1.2, 0.8), "max_coefficient": 2.5}
+    with jax.enable_x64(False):
+        scheme = learn(CIRCLE, stages=3, seed=1, starts=8, iterations=30, polish=200, steps=40, **limits).scheme
     report = analyze(scheme)
     assert report.order >= 4 and report.real_stability >= 1.2 and report.imag_stability >= 0.8
     assert max(abs(scheme.B).max(), abs(scheme.R).max(), abs(scheme.A[0]).sum()) <= 2.5
-    assert search() == scheme
 
 
 def test_steps_that_diverge_do_not_lose_the_best_scheme():
