@@ -77,8 +77,9 @@ class Splitting(Packing):
     def suits(y0: Tree, field: Field) -> bool:
         """Not where `f` is elementwise: that runs faster on the whole vector."""
         sizes = [leaf.size for leaf in jax.tree.leaves(y0)]
-        apart = len(sizes) > 1 or any(x.primitive.name in _MIXING for x in equations(field.program.jaxpr))
-        return on_one_cpu() and apart and all(sizes) and 1 < sum(sizes) <= _MOST_SPLIT
+        if not (on_one_cpu() and all(sizes) and 1 < sum(sizes) <= _MOST_SPLIT):
+            return False
+        return len(sizes) > 1 or any(x.primitive.name in _MIXING for x in equations(field.program.jaxpr))
 
     def pack(self, tree: Tree) -> list[Array]:
         pairs = zip(jax.tree.leaves(tree), self._shapes)

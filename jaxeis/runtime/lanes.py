@@ -9,7 +9,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .arrays import Tree
-from .routine import Arrays, Dims, chosen, closed_program, effects_of, is_inexact, merged
+from .routine import Arrays, Dims, chosen, closed_program, effects_of, merged, perturbed
 from .tracing import Program
 
 MANY = 512
@@ -45,7 +45,7 @@ def _run(*args: Any, forms: _Forms, jaxpr: Any) -> Arrays:
 
 
 def _jvp(args: Arrays, tangents: Arrays, *, forms: _Forms, jaxpr: Any) -> tuple[Arrays, Arrays]:
-    wrt = tuple(not isinstance(t, ad.Zero) and is_inexact(x) for x, t in zip(args, tangents))
+    wrt = perturbed(args, tangents)
     return jax.jvp(lambda moving: forms.run(merged(args, wrt, moving)), (chosen(args, wrt),), (chosen(tangents, wrt),))
 
 

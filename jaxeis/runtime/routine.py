@@ -38,6 +38,11 @@ def merged(values: Sequence[Any], mask: Sequence[bool], replacements: Sequence[A
     return [next(supply) if replace else value for value, replace in zip(values, mask)]
 
 
+def perturbed(args: Arrays, tangents: Arrays) -> Mask:
+    """Which arguments of a primitive have a tangent that is not known to be zero."""
+    return tuple(not isinstance(t, ad.Zero) and is_inexact(x) for x, t in zip(args, tangents))
+
+
 def restricted(function: Callable[[Arrays], Arrays], args: Arrays, wrt: Mask) -> Callable[[Arrays], Arrays]:
     """`function`, as a map from the arguments marked in `wrt` to its inexact outputs."""
     return lambda moving: [out for out in function(merged(args, wrt, moving)) if is_inexact(out)]
@@ -137,7 +142,7 @@ def _apply_tangent(*operands: Array, routine: Routine, wrt: Mask, jaxpr: Any) ->
 
 
 def _call_jvp(args: Arrays, tangents: Arrays, *, routine: Routine, jaxpr: Any) -> tuple[Arrays, Arrays]:
-    wrt = tuple(not isinstance(t, ad.Zero) and is_inexact(x) for x, t in zip(args, tangents))
+    wrt = perturbed(args, tangents)
     moving = _tangent.bind(*args, *chosen(tangents, wrt), routine=routine, wrt=wrt, jaxpr=jaxpr)
     avals = routine.program.out_avals
     zeros = [ad.Zero(aval.to_tangent_aval()) for aval in avals]

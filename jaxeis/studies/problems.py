@@ -1,7 +1,7 @@
 """Built-in non-stiff problems, over spans of a few periods.
 
 The catalogue's schemes are trained on `TRAINING`, chosen on `VALIDATION` and reported on `HELD_OUT`.
-No equation appears in two of the sets. The one for neural ODEs is trained on `NETWORKS`.
+No equation appears in two of the sets. The default and the cheap scheme also train on the two sets of networks.
 """
 
 from collections.abc import Callable, Sequence
