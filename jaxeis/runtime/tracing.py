@@ -70,8 +70,8 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def _key(value: Any, opaque: list[Any]) -> Hashable:
-    if isinstance(value, ClosedJaxpr):
-        return _key(value.jaxpr, opaque), _key(tuple(value.consts), opaque)
+    if isinstance(value, ClosedJaxpr):  # In newer JAX, this is the same class as Jaxpr.
+        return _jaxpr_key(value.jaxpr, opaque), _key(tuple(value.consts), opaque)
     if isinstance(value, Jaxpr):
         return _jaxpr_key(value, opaque)
     if isinstance(value, tuple | list):

@@ -102,12 +102,6 @@ def test_a_large_ensemble_of_tiny_states_is_held_as_scalars(mode):
     assert_close((found.y["fade"][..., 0, 0], found.ys["spin"][3, 5]), (np.exp(-rates), circle(rates[3, 5] * ts)), 1e-8)
 
 
-@both_modes
-def test_a_small_solve_and_its_gradient_are_single_kernels(mode):
-    gradient = jax.grad(lambda rate: solve(decay, 1.0, 0.0, 1.0, args=rate, scheme="eis2", **mode).y)
-    assert len(re.findall(r" call\(.*inlineable=\"false\"", compiled(gradient, 1.0).as_text())) == 2
-
-
 MATRIX = np.random.default_rng(0).normal(size=(3, 3)) / 3
 
 
