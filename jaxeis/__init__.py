@@ -10,7 +10,7 @@ from .analysis.propagation import duhamel_error, growth_bound, solution_operator
 from .analysis.report import Report, analyze
 from .analysis.stability import step_matrix
 from .integrate.odeint import odeint
-from .integrate.solution import Solution, SolveWarning, Status
+from .integrate.output.solution import Solution, SolveWarning, Status
 from .integrate.solve import solve
 from .learning.learn import Learned, learn
 from .schemes.catalogue import get_scheme, list_schemes

@@ -14,13 +14,13 @@ except ImportError as error:
     message = "jaxeis.diffrax needs Diffrax. Install the diffrax extra: pip install 'jaxeis[diffrax]'."
     raise ImportError(message) from error
 
-from .integrate import dense
 from .integrate.field import like_state
-from .integrate.span import Span
-from .integrate.tableau import Tableau, tableau_of
-from .integrate.varying import Front, Varying
+from .integrate.span import clipped
+from .integrate.steppers.start import accurate_start
+from .integrate.steppers.tableau import Tableau, tableau_of
+from .integrate.steppers.varying import Front, Varying
 from .runtime.arrays import Array, Tree, all_finite, is_traced, select, subtract
-from .runtime.reversal import any_lane
+from .runtime.lanes import any_lane
 from .schemes.catalogue import as_scheme
 from .schemes.scheme import Scheme
 
@@ -35,24 +35,26 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
     t1: Array  # type: ignore[misc]
     y0: Tree
     y1: Tree
-    slopes: list[Tree]
-    nodes: tuple[float, ...] = equinox.field(static=True)
+    powers: Tree
+    tableau: Tableau = equinox.field(static=True)
 
     def evaluate(self, t0: Array, t1: Array | None = None, left: bool = True) -> Tree:
         if t1 is not None:
             return subtract(self.evaluate(t1), self.evaluate(t0))
-        dt = jnp.asarray(self.t1 - self.t0, float)
-        one = jnp.ones_like(dt)
-        piece = dense.Piece(one, one, -one, self.y1, self.y0, self.slopes)
-        return dense.interpolate(piece, self.nodes, None, jnp.asarray(t0 - self.t0, float), dt)
+        dt, since = (jnp.asarray(x, float) for x in (self.t1 - self.t0, t0 - self.t1))
+        return _stepper(self.tableau).value(Front(self.y1, self.y0, None, self.powers), dt, since)
+
+
+def _stepper(tableau: Tableau) -> Varying:
+    return Varying.of(tableau, accurate_start(tableau))
 
 
 class EIS(diffrax.AbstractSolver):
     """An error inhibiting scheme as a Diffrax solver, for an `ODETerm`.
 
-    It serves `ConstantStepSize` and `StepTo`, with `SaveAt`, events and the default adjoint. It gives
+    It serves `ConstantStepSize` and `StepTo`, with `SaveAt`, events and every adjoint. It gives
     no error estimate, so Diffrax refuses adaptive controllers: use `jaxeis.solve` for those. The first
-    step is made by the start, as is one after a jump, or over twice as long as the one before.
+    step is made by the start, as is one after a jump or a turn, or over twice as long as the one before.
 
     Args:
         scheme: a `Scheme` or a name. The default is the catalogue's best general scheme.
@@ -69,12 +71,8 @@ class EIS(diffrax.AbstractSolver):
         Varying.of(self._tableau)  # Refuses a scheme that could not take a shorter last step.
 
     @property
-    def _varying(self) -> Varying:
-        return Varying.of(self._tableau)
-
-    @property
     def interpolation_cls(self) -> Callable[..., _Interpolation]:  # type: ignore[override]
-        return partial(_Interpolation, nodes=tuple(self._varying.nodes.tolist()))
+        return partial(_Interpolation, tableau=self._tableau)
 
     def order(self, terms: Any) -> int | None:
         return self._tableau.order
@@ -83,33 +81,38 @@ class EIS(diffrax.AbstractSolver):
         return terms.vf(t0, y0, args)
 
     def init(self, terms: Any, t0: Array, t1: Array, y0: Tree, args: Any) -> tuple[Front, Array]:
-        """The last step's front and size; a size of zero asks for the start."""
-        return self._varying.idle(jax.tree.map(jnp.asarray, y0), compact=False), jnp.zeros((), float)
+        """The last step's front and signed size; a size of zero asks for the start."""
+        dt = jnp.zeros((), float)
+        return _stepper(self._tableau).idle(jax.tree.map(jnp.asarray, y0), dt), dt
 
     def step(
         self, terms: Any, t0: Array, t1: Array, y0: Tree, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[Tree, None, dict[str, Tree], tuple[Front, Array], Any]:
-        varying, (last, last_dt), y0 = self._varying, solver_state, jax.tree.map(jnp.asarray, y0)
-        span = Span(*(jnp.asarray(x, float) for x in (t0, t1, t1 - t0)))
-        dt, time_dtype = span.length, jnp.result_type(t0, t1, 0.0)
+        stepper, (last, last_dt), y0 = _stepper(self._tableau), solver_state, jax.tree.map(jnp.asarray, y0)
+        # Diffrax solves backward by negating the time. Over a unit of it, the control is the direction.
+        direction, time_dtype = terms.contr(0.0, 1.0), jnp.result_type(t0, t1, 0.0)
+        t0, t1, dt = (jnp.asarray(x, float) for x in (t0, t1, t1 - t0))
+        signed = dt * jnp.asarray(direction, float)
 
-        def slope(elapsed: Array, y: Tree) -> Tree:
-            t = span.after(elapsed).astype(time_dtype)
-            # Over a unit of time, the control is the direction of the solve.
-            return like_state(terms.vf_prod(t, y, args, terms.contr(0.0, 1.0)), y0, "The vector field")
+        def slope(size: Array, steps: Array, y: Tree) -> Tree:
+            t = clipped(t0 + steps * size, t0, t1).astype(time_dtype)
+            return like_state(terms.vf_prod(t, y, args, direction), y0, "The vector field")
 
         altered = [(new != old).any() for new, old in zip(jax.tree.leaves(y0), jax.tree.leaves(last.y))]
-        restart = made_jump | jnp.stack(altered).any() | (last_dt == 0) | (abs(dt) > _LARGEST_RATIO * abs(last_dt))
+        turned = jnp.sign(signed) * jnp.sign(last_dt) <= 0
+        restart = made_jump | jnp.stack(altered).any() | turned | (abs(dt) > _LARGEST_RATIO * abs(last_dt))
 
         def begin() -> Front:
-            return varying.begin(slope, y0, jnp.where(restart, dt, 0), compact=False)[0]
+            size = jnp.where(restart, dt, 0)
+            return stepper.begin(partial(slope, size), y0, size).front
 
         def advance() -> Front:
-            ratio = jnp.where(restart, 1, dt / jnp.where(restart, 1, last_dt))
-            return varying.advance(slope, last._replace(y=y0), jnp.where(restart, 0, dt), ratio)[0]
+            size = jnp.where(restart, 0, dt)
+            ratio = size / jnp.where(restart, 1, abs(last_dt) * jnp.sign(dt))
+            return stepper.advance(partial(slope, size), last._replace(y=y0), size, ratio).front
 
         # Under vmap, a branch runs only if some lane needs it.
         begun = jax.lax.cond(any_lane(restart), begin, lambda: last)
         front = select(restart, begun, jax.lax.cond(any_lane(~restart), advance, lambda: last))
         result = diffrax.RESULTS.where(all_finite(front.y), diffrax.RESULTS.successful, diffrax.RESULTS.nonfinite)
-        return front.y, None, {"y0": y0, "y1": front.y, "slopes": front.slopes}, (front, dt), result
+        return front.y, None, {"y0": y0, "y1": front.y, "powers": front.powers}, (front, signed), result

@@ -45,6 +45,25 @@ def test_the_default_adjoint_works_in_uneven_lanes():
     assert_close(jax.vmap(jax.grad(end), (None, 0))(1.0, t1), -t1 * np.exp(-t1), 1e-7)
 
 
+@pytest.mark.parametrize(
+    "adjoint, derivative",
+    [
+        (diffrax.ForwardMode(), jax.jacfwd),
+        (diffrax.BacksolveAdjoint(), jax.grad),
+        pytest.param(diffrax.DirectAdjoint(), jax.grad, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_the_other_adjoints_work(adjoint, derivative):
+    found = derivative(lambda rate: diffeqsolve(decay, 1.0, 0.0, 1.0, 0.02, "eis3a", args=rate, adjoint=adjoint).ys[0])
+    assert found(jnp.array(1.0)) == pytest.approx(-np.exp(-1), rel=1e-6)
+
+
+def test_it_can_be_resumed_in_the_other_direction():
+    out = diffeqsolve(decay, 1.0, 0.0, 1.0, 0.1, args=1.0, saveat=diffrax.SaveAt(t1=True, solver_state=True))
+    back = diffeqsolve(decay, out.ys[0], 1.0, 0.0, -0.1, args=1.0, solver_state=out.solver_state)
+    assert back.ys[0] == pytest.approx(1, abs=1e-10)
+
+
 def test_what_it_cannot_serve_is_refused():
     with pytest.raises(RuntimeError, match="adaptive step sizes"):
         diffeqsolve(riccati, 1.0, 0.0, 1.0, 0.1, stepsize_controller=diffrax.PIDController(1e-6, 1e-6))

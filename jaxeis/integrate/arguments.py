@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.arrays import Array, Tree, is_traced, namespace, same_structure
-from .control import Tolerance
+from ..runtime.arrays import Array, Tree, is_traced, namespace, same_structure, with_value
+from .control.adaptive import Adaptive
+from .control.tolerance import Tolerance
 from .span import Span
 
 MAX_STEPS = 10**9
@@ -55,22 +56,22 @@ def as_span(t0: Any, t1: Any) -> tuple[Span, Array]:
         require(namespace(time).isfinite(time), name + " must be finite, but it is {}.", time)
     valid = xp.isfinite(t0) & xp.isfinite(t1)
     t0, t1 = xp.where(valid, t0, 0), xp.where(valid, t1, 0)
-    return Span(t0, t1, t1 - t0), valid
+    direction = xp.where(t1 < t0, -1.0, 1.0)
+    return Span(t0, t1, direction, direction * (t1 - t0)), valid
 
 
-def as_elapsed(ts: Any, span: Span, ends: Any) -> tuple[Array, Array]:
-    """`ts - t0`. A time that misses the span by rounding alone counts as within it."""
+def as_marks(ts: Any, span: Span, ends: Any) -> tuple[Array, Array]:
+    """The distances of `ts` from `t0`. A time that misses the span by rounding alone counts as within it."""
     given, ts = ts, real("ts", ts, ndim=1)
     xp = namespace(ts, span)
-    direction = xp.where(span.length < 0, -1.0, 1.0)
-    elapsed = ts - span.t0
-    along = direction * elapsed
+    along = span.direction * (ts - span.t0)
     slack = 2 * _rounding(given, ends, ts) * xp.maximum(abs(span.t0), abs(span.t1))
-    inside = xp.all((along >= -slack) & (along <= abs(span.length) + slack))
+    inside = xp.all((along >= -slack) & (along <= span.length + slack))
     require(inside, "ts has times outside the span from t0 to t1, or NaN: {}. Widen the span or drop them.", ts)
     ordered = xp.all(along[1:] >= along[:-1])
     require(ordered, "ts is out of order: {}. Sort it to run from t0 towards t1.", ts)
-    return xp.where(inside & ordered, elapsed, 0), inside & ordered
+    held = xp.clip(along, 0, span.length)
+    return xp.where(inside & ordered, held if xp is np else with_value(held, along), 0), inside & ordered
 
 
 def step_limit(stages: int) -> int:
@@ -110,7 +111,7 @@ def steps_for(dt: Any, span: Span, ends: Any, lead: Array, limit: int) -> tuple[
     xp = namespace(size, span, lead)
     size = xp.where(valid, size, 1)
     with np.errstate(over="ignore", invalid="ignore"):
-        ratio = abs(span.length) / size
+        ratio = span.length / size
         rounding = 2 * _rounding(dt, ends, size, span)
         slack = rounding * ratio + xp.minimum(rounding * (abs(span.t0) + abs(span.t1)) / size, 0.01)
         steps = xp.maximum(xp.ceil(ratio - lead - xp.minimum(slack, 0.5)), 1)
@@ -120,7 +121,7 @@ def steps_for(dt: Any, span: Span, ends: Any, lead: Array, limit: int) -> tuple[
     return int(steps), valid
 
 
-def as_tolerance(rtol: Any, atol: Any, max_dt: Any, y0: Tree) -> tuple[Tolerance, Array]:
+def as_adaptive(rtol: Any, atol: Any, max_dt: Any, y0: Tree) -> tuple[Adaptive, Array]:
     """A tolerance left out follows the other one. With both left out, they suit the state's dtype."""
     follows = rtol is None
     if follows:
@@ -142,4 +143,4 @@ def as_tolerance(rtol: Any, atol: Any, max_dt: Any, y0: Tree) -> tuple[Tolerance
     for name, value in named[::-1] if follows else named:
         usable = ((value >= 0) & (value < np.inf)).all()
         valid = valid & require(usable, name + " is {}. A tolerance must be finite and not negative.", value)
-    return Tolerance(rtol, atol, max_dt), valid
+    return Adaptive(Tolerance(jax.tree.map(lambda _: rtol, y0), atol), max_dt), valid

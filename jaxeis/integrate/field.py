@@ -1,8 +1,9 @@
 """The user's right-hand side: checked, traced once, and separated from its values."""
 
 import inspect
+import sys
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..runtime import mesh
-from ..runtime.arrays import Array, Tree, same_structure
-from ..runtime.routine import chosen, merged
-from ..runtime.tracing import Program, trace
+from ..runtime.arrays import Array, Tree, chosen, merged, same_structure
+from ..runtime.tracing import Traced, equations, trace
 
 VectorField = Callable[[Array, Tree, Any], Tree]
 
-_NEEDS_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+_LIST_ADVICE = "y0 is a list or tuple, which is a pytree and not an array: write `y0 = jnp.array([...])`."
 
 
 @jax.tree_util.register_dataclass
@@ -24,24 +24,34 @@ _NEEDS_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 class Field:
     """`f(t, y, args)` as a function of `(t, y)`. Its leaves are `args` and the values that `f` closed over."""
 
-    captured: list[Array]
+    function: Traced
     args: list[Array]
-    program: Program = field(metadata={"static": True})
     axes: mesh.Axes = field(metadata={"static": True})
     """Inside `shard_map`: the mesh axes that the state varies over."""
     coupled: mesh.Axes = field(metadata={"static": True})
-    """Those of them that `f` communicates over. Along these, the devices share one state and one clock."""
+    """The named axes that `f` communicates over. Along these, the solves share one clock."""
 
     def __call__(self, t: Array, y: Tree) -> Tree:
-        return self.program(self.captured, self.clock(t), mesh.vary(y, self.axes), self.args)
+        return self.function(self.clock(t), mesh.vary(y, self.axes), self.args)
 
     def clock(self, times: Tree) -> Tree:
         """`times`, typed as varying between the devices that solve different problems."""
         return mesh.vary(times, self.axes - self.coupled)
 
     def total(self, value: Array) -> Array:
-        """The sum of `value` over the devices that share the state."""
+        """The sum of `value` over the solves that share the clock."""
         return jax.lax.psum(mesh.vary(value, self.coupled), tuple(self.coupled)) if self.coupled else value
+
+    def quiet(self) -> "Field":
+        return replace(self, function=self.function.quiet())
+
+    def has_forward_mode(self, y: Tree) -> bool:
+        """Whether `f` has a forward derivative in the state. One with a `custom_vjp` or a callback has none."""
+        try:
+            tangent = jax.make_jaxpr(lambda f, y: jax.jvp(lambda y: f(0.0, y), (y,), (y,)))(self, y)
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        return all(x.primitive.name != "custom_lin" for x in equations(tangent.jaxpr))
 
 
 def as_state(y0: Tree, name: str = "y0") -> Tree:
@@ -72,10 +82,12 @@ def like_state(value: Tree, y0: Tree, source: str) -> Tree:
     """`value` in the dtypes of `y0`, or an error that says how what `source` returned differs from it."""
     if not same_structure(value, y0):
         found, wanted = jax.tree.structure(value), jax.tree.structure(y0)
-        raise ValueError(
-            f"{source} returned the structure {found}, but y0 has the structure {wanted}. They must match: "
-            "for an array y0 return one array (jnp.stack), and note that a list is a pytree, not an array."
-        )
+        cure = "They must match."
+        if isinstance(value, list | tuple) and hasattr(y0, "shape"):
+            cure = "A list is a pytree, not an array: write `return jnp.array([...])`."
+        elif isinstance(y0, list | tuple) and hasattr(value, "shape"):
+            cure = _LIST_ADVICE
+        raise ValueError(f"{source} returned the structure {found}, but y0 has the structure {wanted}. {cure}")
 
     def convert(path: Any, leaf: Any, state: Array) -> Array:
         place = jax.tree_util.keystr(path)
@@ -109,37 +121,62 @@ def check_signature(function: Any, name: str, parameters: str) -> None:
         ) from None
 
 
-def trace_field(f: VectorField, y0: Tree, args: Any, times: Tree = ()) -> Field:
-    """Trace `f` for states like `y0`. `times` are any other values that the solve depends on."""
-    check_signature(f, "f", "t, y, args")
+def trace_with(
+    function: Callable[..., Tree], args: Any, inputs: Tree, source: Tree, axes: mesh.Axes = frozenset()
+) -> tuple[Traced, list[Array]]:
+    """Trace `function(*inputs, args)`. The result takes the list of traced `args` that comes with it.
+
+    Floats are traced, so that other values need no new compilation. Integers, strings and the like reach
+    `function` as they are, and so do the floats in an Equinox module, and all values if it turns out to need them.
+    """
     leaves, structure = jax.tree.flatten(args)
 
-    def attempt(dynamic: list[bool], axes: mesh.Axes, coupled: mesh.Axes) -> Field:
-        def function(t: Array, y: Tree, values: list[Array]) -> Tree:
-            slope = f(t, y, jax.tree.unflatten(structure, merged(leaves, dynamic, values)))
-            return mesh.vary(like_state(slope, y0, "f"), axes)
+    def attempt(dynamic: list[bool]) -> tuple[Traced, list[Array]]:
+        def call(*given: Tree) -> Tree:
+            return function(*given[:-1], jax.tree.unflatten(structure, merged(leaves, dynamic, given[-1])))
 
         # Made to vary out here, a parameter that devices share has its gradient summed once, not each step.
-        values = mesh.vary(chosen(leaves, dynamic), axes - coupled)
-        # The time is weakly typed, so that it has full precision and yet promotes no float32 state.
-        time = mesh.vary(0.0, axes - coupled)
-        program, captured = trace(function, time, mesh.vary(y0, axes), values, capture=lambda _: True)
-        if axes - coupled:
-            program, captured = mesh.vary_captured(program, captured, axes - coupled)
-        return Field(captured, values, program, axes, coupled)
+        values = mesh.vary(chosen(leaves, dynamic), axes)
+        traced = trace(call, *inputs, values, source=(source, merged(leaves, dynamic, [None] * len(values))))
+        return mesh.vary_captured(traced, axes) if axes else traced, values
 
-    # Floats are traced, so that other values need no new compilation. Integers, strings and the like
-    # reach f as they are, and so does everything if f turns out to need the values.
-    dynamic = [isinstance(leaf, jax.Array) or _is_inexact(leaf) for leaf in leaves]
-    nowhere: mesh.Axes = frozenset()
+    module = getattr(sys.modules.get("equinox"), "Module", ())
+    parts = jax.tree.leaves(args, is_leaf=lambda x: isinstance(x, module))
+    dynamic = [_is_traceable(leaf, not isinstance(part, module)) for part in parts for leaf in jax.tree.leaves(part)]
     try:
-        result = attempt(dynamic, nowhere, nowhere)
-    except _NEEDS_VALUES:
-        dynamic = [False] * len(leaves)
-        result = attempt(dynamic, nowhere, nowhere)
-    axes = mesh.varying_axes([y0, times, result.program.out_avals])
-    return attempt(dynamic, axes, axes & mesh.coupled_axes(result.program.jaxpr)) if axes else result
+        return attempt(dynamic)
+    except Exception:  # Code that wants a plain value can say so with any kind of error.
+        if not any(dynamic):
+            raise
+    return attempt([False] * len(leaves))
 
 
-def _is_inexact(leaf: Any) -> bool:
-    return isinstance(leaf, float | complex) or isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "fc"
+def trace_field(f: VectorField, y0: Tree, args: Any, others: Tree = ()) -> Field:
+    """Trace `f` for states like `y0`. `others` are any other values that the solve depends on."""
+    check_signature(f, "f", "t, y, args")
+
+    def attempt(axes: mesh.Axes, coupled: mesh.Axes) -> Field:
+        def slope(t: Array, y: Tree, args: Any) -> Tree:
+            try:
+                value = f(t, y, args)
+            except (TypeError, AttributeError) as error:
+                if isinstance(y, list | tuple) and type(y).__name__ in str(error):
+                    raise TypeError(f"f failed: {error}\n{_LIST_ADVICE}") from error
+                raise
+            return mesh.vary(like_state(value, y0, "f"), axes)
+
+        # The time is weakly typed, so that it has full precision and yet promotes no float32 state.
+        inputs = (mesh.vary(0.0, axes - coupled), mesh.vary(y0, axes))
+        return Field(*trace_with(slope, args, inputs, f, axes - coupled), axes, coupled)
+
+    plain = attempt(frozenset(), frozenset())
+    jaxpr = plain.function.program.jaxpr
+    axes = mesh.varying_axes([y0, others, [var.aval for var in jaxpr.outvars]])
+    coupled = mesh.coupled_axes(jaxpr) & (axes | plain.function.names)
+    return attempt(axes, coupled) if axes else replace(plain, coupled=coupled)
+
+
+def _is_traceable(leaf: Any, floats: bool) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "fc"
+    return isinstance(leaf, jax.Array) or floats and isinstance(leaf, float | complex)

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
-from ..runtime.arrays import Array, Tree, is_traced
+from ..runtime.arrays import Array, Tree, is_traced, namespace
 from ..schemes.catalogue import as_scheme
 from .arguments import real, step_limit
 from .field import as_state, check_signature
@@ -28,7 +30,7 @@ def odeint(
     """Solve `y' = func(y, t, *args)`, with the signature and defaults of `jax.experimental.ode.odeint`.
 
     Args:
-        func: returns the slope, shaped like `y0`.
+        func: returns the slope: shaped like `y0`, or any pytree with as many numbers, or one number for all.
         y0: the state at `t[0]`, any pytree of arrays.
         t: shape (n,); the times to report, in order.
         args: passed on to `func`.
@@ -45,24 +47,25 @@ def odeint(
     y0 = as_state(y0)
     # The default tolerance is below what float32 can hold, and programs rely on it working there.
     floor = 2 * max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(y0))
-    rtol = (
-        jnp.where(rtol < 0, rtol, jnp.maximum(rtol, floor))
-        if is_traced(rtol)
-        else rtol
-        if rtol < 0
-        else max(rtol, floor)
-    )
+    xp = namespace(rtol)
+    rtol = xp.where(rtol < 0, rtol, xp.maximum(rtol, floor))
     max_steps = int(min(mxstep * max(len(t) - 1, 1), step_limit(as_scheme(None).stages)))
     times = t if is_traced(t) else np.asarray(t)
     options: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_dt": hmax, "max_steps": max_steps}
-    return solve(_Swapped(func), y0, times[0], times[-1], args=args, ts=t, **options).ys
+    return solve(partial(_slope, func), y0, times[0], times[-1], args=args, ts=t, **options).ys
 
 
-class _Swapped:
-    """`func(y, t, *args)` as `f(t, y, args)`. Like a bound method, it shares its compilations through `__self__`."""
-
-    def __init__(self, func: Callable[..., Tree]) -> None:
-        self.func, self.__self__ = func, getattr(func, "__self__", func)
-
-    def __call__(self, t: Array, y: Tree, args: tuple[Any, ...]) -> Tree:
-        return self.func(y, t, *args)
+def _slope(func: Callable[..., Tree], t: Array, y: Tree, args: tuple[Any, ...]) -> Tree:
+    """`func(y, t, *args)` as `f(t, y, args)`. JAX flattens both the state and the slope, so only their sizes count."""
+    slope, (leaves, structure) = func(y, t, *args), jax.tree.flatten(y)
+    parts = jax.tree.leaves(slope)
+    if [*map(jnp.shape, parts)] == [*map(jnp.shape, leaves)]:
+        return structure.unflatten(parts)
+    flat, sizes = ravel_pytree(slope)[0], [leaf.size for leaf in leaves]
+    if flat.size not in (1, sum(sizes)):
+        raise ValueError(f"func returned {flat.size} numbers, but y0 has {sum(sizes)}. Return one for each.")
+    parts = jnp.split(jnp.broadcast_to(flat, (sum(sizes),)), np.cumsum(sizes)[:-1])
+    mixed = any(map(jnp.iscomplexobj, leaves))
+    return structure.unflatten(
+        (x.real if mixed and jnp.isrealobj(y) else x).reshape(y.shape) for x, y in zip(parts, leaves)
+    )

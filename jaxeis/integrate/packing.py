@@ -1,91 +1,98 @@
 """The arrays in which a solve holds the state, whatever pytree the user gave."""
 
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from math import prod
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..runtime import mesh
 from ..runtime.arrays import Array, Tree
-from ..runtime.kernel import on_one_cpu
-from ..runtime.tracing import equations, trace
+from ..runtime.lanes import on_one_cpu
+from ..runtime.tracing import equations
 from .field import Field
 
 _SMALL = 64
-_MOST_SPLIT = 4
-_MIXING = ("concatenate", "dot_general", "scatter", "slice", "split", "stack", "unstack")
+
+_MIXING = ("concatenate", "scatter", "slice", "split", "stack", "unstack")
 
 
+def is_small(array: Any, limit: int = _SMALL) -> bool:
+    return isinstance(array.size, int) and array.size <= limit  # A symbolic size could be any.
+
+
+@dataclass(frozen=True)
 class Packing:
     """A state as a list: one vector for the small leaves of each dtype, and each large leaf as it is.
 
     So the program does not grow with the number of leaves.
     """
 
-    def __init__(self, y0: Tree) -> None:
-        leaves, self._structure = jax.tree.flatten(y0)
-        self._shapes = [leaf.shape for leaf in leaves]
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    groups: tuple[tuple[int, ...], ...]
+
+    @staticmethod
+    def of(y0: Tree, field: Field, split: int = 0) -> "Packing":
+        """A state of at most `split` numbers may be held as scalars."""
+        leaves, structure = jax.tree.flatten(y0)
         groups = defaultdict(list)
         for i, leaf in enumerate(leaves):
             # With several devices a leaf may be sharded, and joining it would gather it.
-            groups[leaf.dtype.name if leaf.size <= _SMALL and jax.device_count() == 1 else i].append(i)
-        self._groups = list(groups.values())
+            groups[leaf.dtype.name if is_small(leaf) and jax.device_count() == 1 else i].append(i)
+        kind = _Splitting if _Splitting.suits(leaves, field, split) else Packing
+        return kind(structure, tuple(leaf.shape for leaf in leaves), tuple(map(tuple, groups.values())))
 
     def pack(self, tree: Tree) -> list[Array]:
         """`tree` has the state's structure. Leaves that are joined are first broadcast to the state's."""
         leaves = jax.tree.leaves(tree)
 
-        def join(group: list[int]) -> Array:
-            return jnp.concatenate([jnp.broadcast_to(leaves[i], self._shapes[i]).ravel() for i in group])
+        def join(group: tuple[int, ...]) -> Array:
+            return jnp.concatenate([jnp.broadcast_to(leaves[i], self.shapes[i]).ravel() for i in group])
 
-        return [leaves[group[0]] if len(group) == 1 else join(group) for group in self._groups]
+        return [leaves[group[0]] if len(group) == 1 else join(group) for group in self.groups]
 
     def unpack(self, packed: list[Array]) -> Tree:
         """The state again, behind any leading axes that `packed` has gained."""
         leaves = {}
-        for group, array in zip(self._groups, packed):
+        for group, array in zip(self.groups, packed):
             if len(group) == 1:
                 leaves[group[0]] = array
                 continue
-            edges = np.cumsum([prod(self._shapes[i]) for i in group])[:-1]
+            edges = np.cumsum([prod(self.shapes[i]) for i in group])[:-1]
             for i, part in zip(group, jnp.split(array, edges, axis=-1)):
-                leaves[i] = part.reshape(array.shape[:-1] + self._shapes[i])
-        return jax.tree.unflatten(self._structure, [leaves[i] for i in sorted(leaves)])
+                leaves[i] = part.reshape(array.shape[:-1] + self.shapes[i])
+        return jax.tree.unflatten(self.structure, [leaves[i] for i in sorted(leaves)])
 
-    def field(self, field: Field, y0: list[Array]) -> Field:
-        """`field`, for packed states like `y0`."""
-
-        def packed(t: Array, y: list[Array], args: Tree) -> list[Array]:
-            return self.pack(field(t, self.unpack(y)))
-
-        program, captured = trace(packed, field.clock(0.0), mesh.vary(y0, field.axes), [])
-        return replace(field, captured=captured, args=[], program=program)
+    @partial(jax.jit, static_argnums=0)  # So that f is mapped and differentiated once, not at each call.
+    def slope(self, field: Field, t: Array, y: list[Array]) -> list[Array]:
+        return self.pack(field(t, self.unpack(y)))
 
 
-class Splitting(Packing):
-    """A tiny state as a list of scalars, for a large ensemble on CPU.
+class _Splitting(Packing):
+    """A tiny state as a list of scalars, for an ensemble on CPU.
 
     Each is then one contiguous array over the lanes. A mapped vector would have its lanes first, and
     every `y[0]` and `jnp.stack` in `f` would be a transposition.
     """
 
     @staticmethod
-    def suits(y0: Tree, field: Field) -> bool:
+    def suits(leaves: list[Array], field: Field, most: int) -> bool:
         """Not where `f` is elementwise: that runs faster on the whole vector."""
-        sizes = [leaf.size for leaf in jax.tree.leaves(y0)]
-        if not (on_one_cpu() and all(sizes) and 1 < sum(sizes) <= _MOST_SPLIT):
+        sizes = [leaf.size for leaf in leaves]
+        if not (on_one_cpu() and all(map(is_small, leaves)) and all(sizes) and 1 < sum(sizes) <= most):
             return False
-        return len(sizes) > 1 or any(x.primitive.name in _MIXING for x in equations(field.program.jaxpr))
+        return len(sizes) > 1 or any(x.primitive.name in _MIXING for x in equations(field.function.program.jaxpr))
 
     def pack(self, tree: Tree) -> list[Array]:
-        pairs = zip(jax.tree.leaves(tree), self._shapes)
+        pairs = zip(jax.tree.leaves(tree), self.shapes)
         return [part for leaf, shape in pairs for part in jnp.broadcast_to(leaf, shape).ravel()]
 
     def unpack(self, packed: list[Array]) -> Tree:
         parts, leading = iter(packed), packed[0].shape
-        leaves = [jnp.stack([*islice(parts, prod(shape))], -1).reshape(leading + shape) for shape in self._shapes]
-        return jax.tree.unflatten(self._structure, leaves)
+        leaves = [jnp.stack([*islice(parts, prod(shape))], -1).reshape(leading + shape) for shape in self.shapes]
+        return jax.tree.unflatten(self.structure, leaves)

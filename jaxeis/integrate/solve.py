@@ -3,25 +3,30 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from math import isqrt
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from ..runtime.arrays import Array, Tree, is_traced, take
-from ..runtime.cache import jit_for
-from ..runtime.lanes import by_lanes
-from ..runtime.mesh import mesh_of
+from ..runtime.mesh import own_settings
+from ..runtime.reversal import FEWEST_CHECKPOINTS, MOST_CHECKPOINTS
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme
 from . import arguments
-from .adaptive import solve_adaptive
-from .field import Field, VectorField, as_state, trace_field
-from .fixed import Grid, checkpoints_for, fewest_steps, given_block, solve_fixed
-from .packing import Packing, Splitting
-from .solution import Solution, Status, first_failure, warn_if_failed
+from .control.even import Even
+from .drivers.loop import run_loop
+from .drivers.scan import run_scan
+from .field import VectorField, as_state, trace_field
+from .output.failure import conclude, first_failure, not_finite
+from .output.solution import Solution, Status, warn_if_failed
 from .span import Span
-from .tableau import Tableau, tableau_of
+from .steppers.equal import Equal, given_block
+from .steppers.postprocess import fewest_steps
+from .steppers.tableau import Tableau, tableau_of
+from .steppers.varying import Varying
+from .system import System
 
 DEFAULT_MAX_STEPS = 100_000
 
@@ -79,80 +84,61 @@ def solve(
     limit = arguments.step_limit(scheme.stages)
     max_steps = None if max_steps is None else arguments.count("max_steps", max_steps, limit)
     span, valid = arguments.as_span(t0, t1)
-    elapsed = None
+    marks, given = None, None
     if ts is not None:
-        elapsed, valid_ts = arguments.as_elapsed(ts, span, (t0, t1))
+        marks, valid_ts = arguments.as_marks(ts, span, (t0, t1))
         valid = valid & valid_ts
 
-    static: dict[str, Any] = {}
-    dynamic: dict[str, Any] = {}
-    too_many = False
+    too_many, known_steps, checkpoints = False, None, None
     if steps is None and dt is None:
         _refuse("equal steps. Give steps or dt as well, or leave it out", start=start, postprocess=postprocess or None)
-        dynamic["tolerance"], valid_steps = arguments.as_tolerance(rtol, atol, max_dt, y0)
-        static |= {
-            "driver": solve_adaptive,
-            "max_steps": max_steps or DEFAULT_MAX_STEPS,
-            "checkpoint": bool(checkpoint),
-        }
+        pace, valid_steps = arguments.as_adaptive(rtol, atol, max_dt, y0)
+        max_steps, checkpoints = max_steps or DEFAULT_MAX_STEPS, FEWEST_CHECKPOINTS if checkpoint else MOST_CHECKPOINTS
     else:
         _refuse("adaptive steps. Give either a tolerance, or steps or dt", rtol=rtol, atol=atol, max_dt=max_dt)
         fewest = fewest_steps(tableau, postprocess)
-        steps, valid_steps, too_many = _count_steps(steps, dt, span, (t0, t1), tableau, fewest, max_steps, limit)
-        static |= {"driver": solve_fixed, "postprocess": bool(postprocess)}
-        dynamic["steps"] = steps
-        if start is not None:
-            dynamic["given"] = given_block(start, Grid(tableau, span, steps), y0)
+        pace, valid_steps, too_many = _count_steps(steps, dt, span, (t0, t1), tableau, fewest, max_steps, limit)
+        given = None if start is None else given_block(start, tableau, span, pace, y0)
+        if checkpoint:
+            checkpoints = min(max(isqrt(max_steps if is_traced(pace) else pace), 4), MOST_CHECKPOINTS)  # type: ignore[arg-type]
+        elif is_traced(pace):
+            checkpoints = MOST_CHECKPOINTS
 
     traced_scheme = scheme if is_traced(scheme) else None
-    field = trace_field(f, y0, args, (span, valid, valid_steps, traced_scheme, dynamic))
-    # Reverse mode wants a known number of steps. With nothing traced, one program serves every number.
-    if "steps" in dynamic and is_traced(field, scheme, y0, span, elapsed, dynamic):
-        static["checkpoints"] = checkpoints_for(steps, max_steps, checkpoint)
-        if not is_traced(steps):
-            static["steps"] = dynamic.pop("steps")
-    run = jit_for(f, [field.program], _run, known_scheme=None if traced_scheme else scheme, **static)
-    solution = run(y0, field, traced_scheme, span, elapsed, valid & valid_steps, too_many, dynamic)
+    field = trace_field(f, y0, args, (span, valid, valid_steps, traced_scheme, pace, given))
+    system = System(
+        field, y0, span, marks, (valid & valid_steps, too_many), (traced_scheme, given), pace, max_steps or limit
+    )
+    if isinstance(pace, int):
+        # Reverse mode wants a known number of steps. With nothing traced, one program serves every number.
+        known_steps, checkpoints = (pace, checkpoints) if is_traced(system) else (None, None)
+    solution = _run(system, None if traced_scheme else scheme, known_steps, bool(postprocess), checkpoints)
     warn_if_failed(solution, stacklevel=2)
     return solution if ts is None else replace(solution, ts=jnp.asarray(ts, float))
 
 
-def _run(y0: Tree, field: Field, *args: Any, **static: Any) -> Solution:
-    def run(packing: Packing, *args: Any) -> Solution:
-        return _run_as(packing, *args, **static)
-
-    packed, split = partial(run, Packing(y0)), partial(run, Splitting(y0))
-    return by_lanes(packed, split, y0, field, *args) if Splitting.suits(y0, field) else packed(y0, field, *args)
-
-
-def _run_as(
-    packing: Packing,
-    y0: Tree,
-    field: Field,
-    scheme: Scheme | None,
-    span: Span,
-    elapsed: Array | None,
-    valid: Array,
-    too_many: Array,
-    dynamic: dict[str, Any],
-    *,
-    driver: Callable[..., Solution],
-    known_scheme: Scheme | None,
-    **static: Any,
+@partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def _run(
+    system: System, known: Scheme | None, steps: int | None, postprocess: bool, checkpoints: int | None
 ) -> Solution:
-    code = first_failure((~valid, Status.INVALID_INPUT), (too_many, Status.MAX_STEPS))
-    tableau = tableau_of(as_scheme(scheme or known_scheme))
-    y0, dynamic = packing.pack(y0), dict(dynamic)
-    if "given" in dynamic:
-        dynamic["given"] = jax.vmap(packing.pack)(dynamic["given"])
-    if tolerance := dynamic.get("tolerance"):
-        dynamic["tolerance"] = tolerance._replace(atol=packing.pack(tolerance.atol))
-    no_times = elapsed is not None and len(elapsed) == 0
-    with mesh_of((field, y0, span, elapsed, dynamic)):
-        field = packing.field(field, y0)
-        found = driver(field, tableau, y0, span, None if no_times else elapsed, code, **dynamic, **static)
-    ys = take(found.block, slice(0)) if no_times else found.ys
-    return replace(found, y=packing.unpack(found.y), ys=ys and packing.unpack(ys), block=packing.unpack(found.block))
+    (valid, too_many), (scheme, given), field = system.code, system.stepper, system.field
+    tableau = tableau_of(as_scheme(scheme or known))
+    if hasattr(system.pace, "tolerance"):
+        system = replace(system, stepper=Varying.of(tableau))
+    else:
+        pace = Even(steps or system.pace, tableau.lead)
+        system = replace(system, stepper=Equal(tableau, postprocess, given), pace=pace)
+    no_times = system.marks is not None and system.marks.shape[0] == 0
+    with own_settings(system):
+        code = first_failure(
+            (~valid, Status.INVALID_INPUT),
+            (not_finite(field, system.y0), Status.INVALID_START),
+            (too_many, Status.MAX_STEPS),
+        )
+        span, marks = field.clock((system.span, None if no_times else system.marks))
+        system = replace(system, span=span, marks=marks, code=code)
+        found = conclude(field, run_scan(system) if checkpoints is None else run_loop(system, checkpoints))
+    return replace(found, ys=take(found.block, slice(0))) if no_times else found
 
 
 def _refuse(reason: str, **options: Any) -> None:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..integrate.tableau import Tableau
+from ..integrate.steppers.tableau import Tableau
 from ..runtime.arrays import Array, namespace
 from ..schemes.order import entry_defects, matching_B
 from ..schemes.scheme import Coefficients, Scheme, coefficients_of

@@ -1,7 +1,6 @@
 """The error of a scheme on the training problems, through the solver."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,15 +9,17 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ..integrate.arguments import as_span
+from ..integrate.control.even import Even
+from ..integrate.drivers.scan import trajectory
 from ..integrate.field import Field, as_state, trace_field
-from ..integrate.fixed import Grid, march
 from ..integrate.span import Span
-from ..integrate.tableau import Tableau
+from ..integrate.steppers.equal import Equal
+from ..integrate.steppers.tableau import Tableau
+from ..integrate.system import System
 from ..runtime.arrays import Array, Tree
-from ..runtime.kernel import one_kernel
 from ..schemes.order import product, value_weights
 from ..studies.problem import Problem
-from ..studies.reference import Formula, reference_for
+from ..studies.reference import formula, reference_for
 
 Measure = Callable[[Array], Array]
 
@@ -49,9 +50,9 @@ def _flatten(problem: Problem) -> _Flat:
         raise ValueError("A problem has t1 equal to t0, so there is no error to learn from. Give it a span.")
     field = trace_field(problem.f, y0, problem.args)
     if problem.exact is None:
-        solution: Any = reference_for(problem.f, field, y0, span, 0.0, 0)
+        solution: Any = reference_for(field, y0, span, 0.0, 0)
     else:
-        solution = Formula.of(problem.exact, y0)
+        solution = formula(problem.exact, y0)
 
     def to_real(y: Tree) -> Tree:
         return jax.tree.map(lambda x: jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x, y)
@@ -60,9 +61,9 @@ def _flatten(problem: Problem) -> _Flat:
 
     def slope(fraction: Array, vector: Array) -> Array:
         y = jax.tree.map(lambda like, x: jax.lax.complex(*x) if jnp.iscomplexobj(like) else x, y0, unravel(vector))
-        return span.length * ravel_pytree(to_real(field(span.t0 + fraction * span.length, y)))[0]
+        return span.direction * span.length * ravel_pytree(to_real(field(span.time(fraction * span.length), y)))[0]
 
-    values = jax.jit(jax.vmap(lambda x: ravel_pytree(to_real(solution(span.t0 + x * span.length)))[0]))
+    values = jax.jit(jax.vmap(lambda x: ravel_pytree(to_real(solution(span.time(x * span.length))))[0]))
     return _Flat(slope, values, flat)
 
 
@@ -95,9 +96,9 @@ class Objective:
             first, wanted = values[: len(_FIRST_POINTS)], values[len(_FIRST_POINTS) :]
             # The span begins so that the output entries fall on the times n / count, whatever c is.
             begin = (1 - tableau.lead) / count
-            grid = Grid(tableau, Span(begin, jnp.ones(()), 1 - begin), count - 1)
+            span, pace = Span(begin, 1.0, 1.0, 1 - begin), Even(count - 1, tableau.lead)
             given = self.y0 + product(value_weights(_FIRST_POINTS, 1 + tableau.offsets), first - self.y0)
-            found = one_kernel(partial(march, self.field, grid, self.y0, given, every_step=True)).records
+            found = trajectory(System(self.field, self.y0, span, None, 0, Equal(tableau, given=given), pace))
             errors = jnp.split(found - wanted, self.edges, axis=1)
             logs += [jnp.log10(jnp.hypot(self.measure(part), floor)) for part, floor in zip(errors, self.floors)]
         return jnp.stack(logs).mean()

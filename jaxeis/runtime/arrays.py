@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from types import ModuleType
 from typing import Any
 
@@ -33,7 +33,7 @@ def same_structure(left: Tree, right: Tree) -> bool:
 
 def cast(value: Array, like: Array) -> Array:
     """`value` in the dtype of `like`, so that a product of the two promotes nothing."""
-    return jnp.asarray(value).astype(like.dtype)
+    return jax.lax.convert_element_type(value, like.dtype)
 
 
 def stack(trees: Sequence[Tree]) -> Tree:
@@ -48,12 +48,16 @@ def take(tree: Tree, index: Any) -> Tree:
 
 def put(stacked: Tree, index: Array, tree: Tree) -> Tree:
     """`stacked`, with `tree` at a traced `index` of its leading axis."""
-    return jax.tree.map(lambda x, new: jax.lax.dynamic_update_index_in_dim(x, new, index, 0), stacked, tree)
+    return jax.tree.map(
+        partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False), stacked, tree
+    )
 
 
 def get(stacked: Tree, index: Array) -> Tree:
     """The tree at a traced `index` of the leading axis."""
-    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, keepdims=False), stacked)
+    return jax.tree.map(
+        lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), stacked
+    )
 
 
 def repeated(tree: Tree, count: int) -> Tree:
@@ -61,9 +65,10 @@ def repeated(tree: Tree, count: int) -> Tree:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *jnp.shape(x))), tree)
 
 
-def unstack(tree: Tree, count: int) -> list[Tree]:
-    """The `count` trees along the leading axis."""
-    return [take(tree, i) for i in range(count)]
+def unstack(tree: Tree) -> list[Tree]:
+    """The trees along the leading axis."""
+    leaves, structure = jax.tree.flatten(tree)
+    return [structure.unflatten(parts) for parts in zip(*map(jnp.unstack, leaves))]
 
 
 def pick(trees: Sequence[Tree], index: Array) -> Tree:
@@ -94,13 +99,9 @@ def select(condition: Array, yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def contract(weights: Array, stacked: Tree) -> Tree:
-    """Σ_j weights[j] stacked[j]. Not a matmul, which accelerators would run at reduced precision."""
-
-    def total(leaf: Array) -> Array:
-        return (cast(weights, leaf).reshape((-1,) + (1,) * (leaf.ndim - 1)) * leaf).sum(0)
-
-    return jax.tree.map(total, stacked)
+def pin(tree: Tree) -> Tree:
+    """`tree`, stored. XLA would otherwise compute a cheap value again for each sum that it enters."""
+    return jax.tree.map(jax.lax.optimization_barrier, tree)
 
 
 def all_finite(tree: Tree) -> Array:
@@ -111,3 +112,18 @@ def all_finite(tree: Tree) -> Array:
 def with_value(value: Array, source: Array) -> Array:
     """Exactly `value`, with the derivative of `source`."""
     return jax.lax.stop_gradient(value) + (source - jax.lax.stop_gradient(source))
+
+
+def is_inexact(value: Any) -> bool:
+    """Whether an array, or a type, can have a derivative."""
+    return bool(jax.dtypes.issubdtype(value.dtype, jnp.inexact))
+
+
+def chosen(values: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
+    return [value for value, keep in zip(values, mask) if keep]
+
+
+def merged(values: Sequence[Any], mask: Sequence[bool], replacements: Sequence[Any]) -> list[Any]:
+    """`values`, with the places marked in `mask` filled from `replacements` in turn."""
+    supply = iter(replacements)
+    return [next(supply) if replace else value for value, replace in zip(values, mask)]

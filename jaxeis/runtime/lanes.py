@@ -1,65 +1,72 @@
-"""A function with a second form, which takes its place under a `vmap` of many lanes."""
+"""Many solves in one loop.
+
+A `vmap` puts lanes first, where a small state leaves nothing to vectorize. So a loop holds them as the last axes
+of its arrays. On a CPU it runs them in groups, which fit the cache and each stop with their own slowest lane.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from math import prod
+from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+import jax.numpy as jnp
 
-from .arrays import Tree
-from .routine import Arrays, Dims, chosen, closed_program, effects_of, merged, perturbed
-from .tracing import Program
-
-MANY = 512
+from .arrays import Array, Tree, add, chosen, merged, zeros_like
+from .routine import Arrays, Mask
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class _Forms:
-    few: Program
-    many: Callable[[Arrays], Arrays]
-    """Traced only when it is needed."""
-    lanes: int
-
-    def __call__(self, args: Arrays) -> Arrays:
-        return _either.bind(*args, forms=self, jaxpr=self.few.jaxpr)
-
-    def run(self, args: Arrays) -> Arrays:
-        return jax.tree.leaves(self.few([], list(args)))
+@jax.custom_batching.custom_vmap
+def any_lane(flags: Array) -> Array:
+    """Whether any flag is set, in any lane of any `vmap`. A loop on this has one trip count for all lanes."""
+    return jnp.any(flags)
 
 
-def by_lanes(few: Callable[..., Tree], many: Callable[..., Tree], *args: Tree) -> Tree:
-    """`few(*args)`, or `many(*args)` once it is mapped over `MANY` lanes. They must agree, to rounding.
-
-    Both reach traced values through `args` alone. A derivative taken inside the map keeps to `few`.
-    """
-    leaves, structure = jax.tree.flatten(args)
-    program = closed_program(lambda xs: few(*jax.tree.unflatten(structure, xs)), leaves)
-    forms = _Forms(program, lambda xs: jax.tree.leaves(many(*jax.tree.unflatten(structure, xs))), 1)
-    return program.out_tree.unflatten(forms(leaves))
+any_lane.def_vmap(lambda size, mapped, flags: (any_lane(flags), False))
 
 
-def _run(*args: Any, forms: _Forms, jaxpr: Any) -> Arrays:
-    return forms.run(args)
+def on_one_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
-def _jvp(args: Arrays, tangents: Arrays, *, forms: _Forms, jaxpr: Any) -> tuple[Arrays, Arrays]:
-    wrt = perturbed(args, tangents)
-    return jax.jvp(lambda moving: forms.run(merged(args, wrt, moving)), (chosen(args, wrt),), (chosen(tangents, wrt),))
+class Lanes(NamedTuple):
+    """The axes of lanes, outermost first. An argument has those marked in `batched` as its leading axes."""
 
+    shape: tuple[Any, ...] = ()
+    batched: tuple[Mask, ...] = ()
 
-def _batch(args: Arrays, dims: Dims, *, forms: _Forms, jaxpr: Any) -> tuple[Arrays, Dims]:
-    lanes = forms.lanes * next(x.shape[dim] for x, dim in zip(args, dims) if dim is not None)
-    few, many = (jax.vmap(form, (list(dims),)) for form in (forms.run, forms.many))
-    outputs = many(list(args)) if lanes >= MANY else _Forms(closed_program(few, args), many, lanes)(args)
-    return outputs, [0] * len(outputs)
+    def each(self, function: Callable[..., Tree], args: Arrays, *values: Tree, leading: bool = False) -> Tree:
+        """`function(args, *values)` in every lane. Lanes are last in `values`, and in the result unless `leading`."""
+        for depth, (size, batched) in enumerate(zip(self.shape[::-1], self.batched[::-1]), 1):
+            axes = ([0 if flag else None for flag in batched], *[-depth] * len(values))
+            function = jax.vmap(function, axes, 0 if leading else -depth, axis_size=size)
+        return function(list(args), *values)
 
+    def leading(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        """`function`, for arrays whose first axes are lanes."""
+        for _ in self.shape:
+            function = jax.vmap(function)
+        return function
 
-_either = Primitive("jaxeis_either")
-_either.multiple_results = True
-_either.def_impl(_run)
-_either.def_effectful_abstract_eval(lambda *_, forms, jaxpr: (forms.few.out_avals, effects_of(jaxpr)))
-ad.primitive_jvps[_either] = _jvp
-batching.primitive_batchers[_either] = _batch
-mlir.register_lowering(_either, mlir.lower_fun(_run))
+    def groups(self, size: int) -> int:
+        """How many groups of about `size` the outermost lanes make; 1 for a size of 0, or a symbolic shape."""
+        known = size and self.shape and all(isinstance(x, int) for x in self.shape)
+        return max(min(-(-prod(self.shape) // size), self.shape[0]), 1) if known else 1
+
+    def in_groups(self, count: int, function: Any, args: Arrays, extra: Arrays, own: Mask, totals: Arrays) -> Arrays:
+        """`function(lanes, args, extra)`, a group at a time. Results have lanes if `own`, or add up to `totals`."""
+        lanes, batched = self.shape[0], self.batched[0]
+        part = self._replace(shape=(-(-lanes // count), *self.shape[1:]))
+        shared = [not flag for flag in own]
+
+        def split(x: Array, mode: str) -> Array:
+            padded = jnp.pad(x, [(0, count * part.shape[0] - lanes)] + [(0, 0)] * (x.ndim - 1), mode)
+            return padded.reshape(count, part.shape[0], *x.shape[1:])
+
+        def group(totals: Arrays, xs: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:
+            found = function(part, merged(args, batched, xs[0]), xs[1])
+            return add(totals, chosen(found, shared)), chosen(found, own)
+
+        xs = ([split(x, "edge") for x in chosen(args, batched)], [split(x, "constant") for x in extra])
+        totals, found = jax.lax.scan(group, zeros_like(totals), xs)
+        found = [x.reshape(count * part.shape[0], *x.shape[2:])[:lanes] for x in found]
+        return merged(merged(own, own, found), shared, totals)

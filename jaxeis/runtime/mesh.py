@@ -1,7 +1,8 @@
 """Loops on a device mesh, where a value's type says how it is sharded, or which axes it varies over."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,8 +10,8 @@ from jax.extend.core import Jaxpr, Literal
 from jax.sharding import PartitionSpec as P
 from jax.sharding import reshard
 
-from .arrays import Array, Tree, take
-from .tracing import Program, equations
+from .arrays import Tree, take
+from .tracing import Traced, equations
 
 Axes = frozenset[Any]
 
@@ -25,38 +26,29 @@ def varying_axes(tree: Tree) -> Axes:
 
 def vary(tree: Tree, axes: Axes) -> Tree:
     """Mark every leaf as varying over `axes`."""
-    if not axes:
+    if not (axes := axes & frozenset(jax.sharding.get_abstract_mesh().manual_axes)):
         return tree
     return jax.tree.map(lambda x: jax.lax.pcast(x, tuple(axes - varying_axes(x)), to="varying"), tree)
 
 
-def mesh_of(tree: Tree) -> AbstractContextManager[Any]:
-    """A context with the mesh that these values are explicitly sharded on, where the caller has set none."""
-    if jax.sharding.get_abstract_mesh().empty:
-        for leaf in jax.tree.leaves(tree):
-            if isinstance(leaf, jax.Array) and (mesh := jax.typeof(leaf).sharding.mesh).explicit_axes:
-                return jax.sharding.use_abstract_mesh(mesh)
-    return nullcontext()
-
-
-def lane_axes(value: Array, dim: int) -> Any:
-    """The mesh axes that dimension `dim` of `value` is explicitly sharded over, or None."""
-    return jax.typeof(value).sharding.spec[dim]
-
-
-def shard_lanes(tree: Tree, axes: Any) -> Tree:
-    """Shard the leading dimension of every leaf over `axes`, if there are any."""
-    return tree if axes is None else jax.tree.map(lambda x: reshard(x, P(axes, *jax.typeof(x).sharding.spec[1:])), tree)
+@contextmanager
+def own_settings(tree: Tree) -> Iterator[None]:
+    """For our own code: the usual promotion rules, and the mesh of these values if the caller has set none."""
+    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
+    mesh = next((x for x in meshes if x.explicit_axes), None) if jax.sharding.get_abstract_mesh().empty else None
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):  # noqa: SIM117
+        with nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh):
+            yield
 
 
 def coupled_axes(jaxpr: Jaxpr) -> Axes:
-    """The mesh axes over which a program communicates."""
+    """The named axes, of a mesh or of a `vmap`, over which a program communicates."""
     found: set[Any] = set()
     for equation in equations(jaxpr):
         if equation.primitive.name.startswith(_COLLECTIVES):
             names = equation.params.get("axis_name", equation.params.get("axes"))
             found.update(names if isinstance(names, tuple) else [names])
-    return frozenset(found & set(jax.sharding.get_abstract_mesh().manual_axes))
+    return frozenset(name for name in found if not isinstance(name, int))
 
 
 def settle(body: Callable[[Tree], Tree], carry: Tree) -> Tree:
@@ -82,20 +74,19 @@ def scan(body: Callable[[Tree, Tree], tuple[Tree, Tree]], carry: Tree, xs: Tree,
     return jax.lax.scan(body, settle(lambda carry: body(carry, take(xs, 0))[0], carry), xs, length)
 
 
-def vary_captured(program: Program, captured: list[Array], axes: Axes) -> tuple[Program, list[Array]]:
-    """Move a program's casts of its closed-over values to `axes` out of it, where they are made once.
+def vary_captured(function: Traced, axes: Axes) -> Traced:
+    """Move a function's casts of its closed-over values to `axes` out of it, where they are made once.
 
     Such a cast is a sum over devices in reverse mode, which would otherwise be made at every call.
     """
-    jaxpr = program.jaxpr
-    values = dict(zip(jaxpr.constvars, captured))
-    inner = []
+    jaxpr, inner = function.program.jaxpr, []
+    values, others = dict(zip(jaxpr.invars, function.captured)), jaxpr.invars[len(function.captured) :]
     for equation in jaxpr.eqns:
         known = all(isinstance(var, Literal) or var in values for var in equation.invars)
         if known and not equation.effects and not varying_axes([var.aval for var in equation.invars]) & axes:
-            part = jaxpr.replace(constvars=list(values), invars=[], outvars=equation.outvars, eqns=[equation])
-            values.update(zip(equation.outvars, jax.core.eval_jaxpr(part, list(values.values()))))
+            part = jaxpr.replace(invars=list(values), outvars=equation.outvars, eqns=[equation])
+            values.update(zip(equation.outvars, jax.core.eval_jaxpr(part, [], *values.values())))
         else:
             inner.append(equation)
-    rest = jaxpr.replace(constvars=list(values), eqns=inner)
-    return Program(rest, (None,) * len(values), program.out_tree), list(values.values())
+    rest = jaxpr.replace(invars=[*values, *others], eqns=inner)
+    return Traced(list(values.values()), replace(function.program, jaxpr=rest))

@@ -1,7 +1,7 @@
-"""A call that keeps its identity under JAX's transformations.
+"""One operation with its own reverse mode and batching, and JAX's forward mode.
 
-`custom_vjp` rules out forward mode, and `custom_jvp` cannot say how to transpose a loop. A `Routine`
-supplies both directions, its own batching, and the form in which it is finally compiled.
+`custom_vjp` rules out forward mode, and `custom_jvp` cannot say how to transpose a loop. A `Routine` has
+derivatives of any order in both modes, and is traced only when it is compiled.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,189 +10,216 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
-from .arrays import Array, Tree
-from .tracing import Program, trace
+from .arrays import Array, chosen, is_inexact, merged
+from .mesh import own_settings
 
-Arrays = Sequence[Array]
-Mask = tuple[bool, ...]
-Dims = Sequence[int | None]
-
-
-def is_inexact(value: Any) -> bool:
-    """Whether a value, or a type, can have a derivative."""
-    dtype = value.dtype if hasattr(value, "dtype") else np.asarray(value).dtype
-    return bool(jax.dtypes.issubdtype(dtype, jnp.inexact))
-
-
-def chosen(values: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
-    return [value for value, keep in zip(values, mask) if keep]
-
-
-def merged(values: Sequence[Any], mask: Sequence[bool], replacements: Sequence[Any]) -> list[Any]:
-    """`values`, with the places marked in `mask` filled from `replacements` in turn."""
-    supply = iter(replacements)
-    return [next(supply) if replace else value for value, replace in zip(values, mask)]
-
-
-def perturbed(args: Arrays, tangents: Arrays) -> Mask:
-    """Which arguments of a primitive have a tangent that is not known to be zero."""
-    return tuple(not isinstance(t, ad.Zero) and is_inexact(x) for x, t in zip(args, tangents))
-
-
-def restricted(function: Callable[[Arrays], Arrays], args: Arrays, wrt: Mask) -> Callable[[Arrays], Arrays]:
-    """`function`, as a map from the arguments marked in `wrt` to its inexact outputs."""
-    return lambda moving: [out for out in function(merged(args, wrt, moving)) if is_inexact(out)]
-
-
-def pushforward(function: Callable[[Arrays], Arrays], args: Arrays, wrt: Mask, tangents: Arrays) -> Arrays:
-    return jax.jvp(restricted(function, args, wrt), (chosen(args, wrt),), (list(tangents),))[1]
-
-
-def pullback(function: Callable[[Arrays], Arrays], args: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
-    """A cotangent of None is a zero that need not be computed with."""
-    used, smooth = [x is not None for x in cotangents], restricted(function, args, wrt)
-    return jax.vjp(lambda moving: chosen(smooth(moving), used), chosen(args, wrt))[1](chosen(cotangents, used))[0]
+Arrays = list[Array]
+Mask = Sequence[bool]
 
 
 class Routine:
-    """A program from a list of arrays to a list of arrays. Subclasses replace the rules below.
+    """A function of a list of arrays. Tangents go with those marked in `wrt`, cotangents with the inexact outputs."""
 
-    Tangents go with the arguments marked in `wrt`, and cotangents with the inexact outputs.
-    """
+    types: Sequence[Any]
+    saved_types: Sequence[Any] = ()
+    names: frozenset[Any] = frozenset()
+    """The named axes that it uses."""
 
-    skips_zeros = False
-    """Whether `pullback` takes None for a cotangent that is zero."""
-
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __call__(self, args: Arrays, keep: bool = False) -> Arrays:
+        return _call.bind(*args, routine=self, keep=keep, x64=jax.config.values["jax_enable_x64"])
 
     def __repr__(self) -> str:
         return type(self).__name__
 
-    def __call__(self, args: Arrays) -> list[Array]:
-        """Apply the routine, as one operation."""
-        return _call.bind(*args, routine=self, jaxpr=self.program.jaxpr)
-
-    def run(self, args: Arrays) -> list[Array]:
-        """Apply the plain program."""
-        return jax.tree.leaves(self.program([], list(args)))
-
-    def primal(self, args: Arrays) -> Arrays:
-        """Apply the routine, as part of a derivative."""
-        return self(args)
-
-    def lower(self, args: Arrays, platforms: Sequence[str]) -> Arrays:
-        return self.run(args)
-
-    def pushforward(self, args: Arrays, wrt: Mask, tangents: Arrays) -> Arrays:
-        return pushforward(self.run, args, wrt, tangents)
-
-    def pullback(self, args: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
+    def apply(self, args: Arrays) -> Arrays:
         raise NotImplementedError
 
-    def batch(self, args: Arrays, dims: Dims) -> tuple[Arrays, Dims]:
+    def keep(self, args: Arrays) -> Arrays:
+        """The outputs, and then values that spare `pull` some work."""
+        return self.apply(args)
+
+    def pull(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
+        """Reverse mode. `saved` may be empty."""
+        raise NotImplementedError
+
+    def differentiated(self, args: Arrays) -> "Routine":
+        """The routine that takes its place once a derivative is asked for."""
+        return self
+
+    def check_forward_mode(self) -> None:
+        """Raise if `pull` has no forward derivative."""
+
+    def mapped(self, batched: Mask, axis: Any) -> tuple["Routine", Mask]:
+        """The routine over a leading axis of lanes, and the arguments that it wants that axis on."""
+        return _Mapped(self, batched, axis), batched
+
+
+def over_lanes(function: Callable[..., Any], axis: Any, in_axes: Any) -> Callable[..., Any]:
+    """`function`, mapped over the axis that a batching rule was given."""
+    in_axes = jax.tree.map(lambda batched: 0 if batched else None, in_axes)
+    return jax.vmap(function, in_axes, axis_name=axis.name, axis_size=axis.size)
+
+
+def lane_types(types: Sequence[Any], axis: Any) -> list[Any]:
+    if axis.explicit_mesh_axis:  # What was traced without lanes may belong to no mesh.
+        types = [x.update(sharding=x.sharding.update(mesh=jax.sharding.get_abstract_mesh())) for x in types]
+    return [unmapped_aval(axis.size, 0, kind, axis.explicit_mesh_axis) for kind in types]
+
+
+def _push(function: Callable[[Arrays], Arrays], args: Arrays, wrt: Mask, tangents: Arrays) -> Arrays:
+    def smooth(*moving: Array) -> Arrays:
+        return list(filter(is_inexact, function(merged(args, wrt, moving))))
+
+    return jax.jvp(smooth, chosen(args, wrt), list(tangents))[1]
+
+
+class _Mapped(Routine):
+    def __init__(self, inner: Routine, batched: Mask, axis: Any) -> None:
+        self.inner, self.batched, self.axis = inner, list(batched), axis
+        self.types, self.names = lane_types(inner.types, axis), inner.names
+        self.check_forward_mode = inner.check_forward_mode  # type: ignore[method-assign]
+
+    def apply(self, args: Arrays) -> Arrays:
+        return over_lanes(self.inner.apply, self.axis, (self.batched,))(args)
+
+    def pull(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
+        lanes = over_lanes(lambda xs, bars: self.inner.pull(xs, [], wrt, bars), self.axis, (self.batched, True))
+        return [x if own else x.sum(0) for x, own in zip(lanes(args, cotangents), chosen(self.batched, wrt))]
+
+
+class _Derivative(Routine):
+    """A map that is linear in its last arguments. They follow those of `inner`, and `held` saved values."""
+
+    def __init__(self, inner: Routine, wrt: Mask, held: int, types: Sequence[Any], fresh: bool = False) -> None:
+        self.inner, self.wrt, self.held, self.types, self.fresh = inner, wrt, held, types, fresh
+        self.names, self.check_forward_mode = inner.names, inner.check_forward_mode  # type: ignore[method-assign]
+
+    def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+        count, end = len(self.wrt), len(self.wrt) + self.held
+        return list(operands[:count]), list(operands[count:end]), list(operands[end:])
+
+    def backward(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
+        @jax.custom_jvp
+        def pull(args: Arrays, saved: Arrays, cotangents: Arrays) -> Arrays:
+            return self.inner.pull(args, saved, wrt, cotangents)
+
+        @pull.defjvp
+        def _(primals: Any, tangents: Any) -> Any:  # What was saved has no derivative, so it is computed again.
+            self.check_forward_mode()
+            return jax.jvp(lambda xs, bars: self.inner.pull(xs, [], wrt, bars), primals[::2], tangents[::2])
+
+        return pull(args, [] if self.fresh else saved, cotangents)
+
+    def curvature(self, args: Arrays, wanted: Mask, cotangents: Arrays, tangents: Arrays) -> Arrays:
+        """A Hessian is symmetric, so reverse mode over a derivative is forward mode over `pull`."""
+        if not any(wanted):
+            return []
+        return _push(lambda xs: self.backward(xs, [], wanted, cotangents), args, self.wrt, tangents)
+
+    def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
+        own, saved, linear = self.split(batched)
+        if not any(own) and axis.name not in self.names:
+            return super().mapped(batched, axis)
+        inner, own = self.inner.mapped(merged(own, self.wrt, self.lanes_of(chosen(own, self.wrt), linear)), axis)
+        routine = type(self)(inner, self.wrt, self.held, lane_types(self.types, axis), fresh=True)
+        return routine, [*own, *saved, *self.linear_lanes(own, linear)]
+
+    def lanes_of(self, own: Mask, linear: Mask) -> Mask:
+        raise NotImplementedError
+
+    def linear_lanes(self, own: Mask, linear: Mask) -> Mask:
         raise NotImplementedError
 
 
-def closed_program(function: Callable[[Arrays], Tree], args: Arrays) -> Program:
-    """Trace a function that reaches traced values through `args` alone."""
-    program, captured = trace(function, list(args))
-    assert not captured
-    return program
+class _Tangent(_Derivative):
+    def apply(self, operands: Arrays) -> Arrays:
+        args, _, tangents = self.split(operands)
+        return _push(self.inner.apply, args, self.wrt, tangents)
+
+    def pull(self, operands: Arrays, _: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
+        (args, saved, tangents), (wanted, _, linear) = self.split(operands), self.split(wrt)
+        found = self.backward(args, saved, merged(self.wrt, self.wrt, linear), cotangents) if any(linear) else []
+        return [*self.curvature(args, wanted, cotangents, tangents), *found]
+
+    def lanes_of(self, own: Mask, linear: Mask) -> Mask:
+        return [a or b for a, b in zip(own, linear)]
+
+    def linear_lanes(self, own: Mask, linear: Mask) -> Mask:
+        return chosen(own, self.wrt)
 
 
-class _WithPullback(Routine):
-    def __init__(self, program: Program, rule: Callable[[Arrays, Mask, Arrays], Arrays]) -> None:
-        super().__init__(program)
-        self.rule = rule
+class _Cotangent(_Derivative):
+    def apply(self, operands: Arrays) -> Arrays:
+        args, saved, cotangents = self.split(operands)
+        return self.backward(args, saved, self.wrt, cotangents)
 
-    def pullback(self, args: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
-        return self.rule(args, wrt, cotangents)
+    def pull(self, operands: Arrays, _: Arrays, wrt: Mask, tangents: Arrays) -> Arrays:
+        (args, _, cotangents), (wanted, _, linear) = self.split(operands), self.split(wrt)
+        self.check_forward_mode()
+        found = chosen(_push(self.inner.apply, args, self.wrt, tangents), linear) if any(linear) else []
+        return [*self.curvature(args, wanted, cotangents, tangents), *found]
 
-    def batch(self, args: Arrays, dims: Dims) -> tuple[Arrays, Dims]:
-        def rule(args: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
-            lanes = jax.vmap(lambda a, c: self.rule(a, wrt, c), (list(dims), 0))(list(args), cotangents)
-            pairs = zip(lanes, chosen(dims, wrt))
-            return [x.sum(0) if dim is None else jnp.moveaxis(x, 0, dim) for x, dim in pairs]
+    def lanes_of(self, own: Mask, linear: Mask) -> Mask:
+        return [True] * len(own)
 
-        outputs = with_pullback(jax.vmap(self.run, (list(dims),)), rule, args)
-        return outputs, [0] * len(outputs)
-
-
-def with_pullback(
-    function: Callable[[Arrays], Arrays], rule: Callable[[Arrays, Mask, Arrays], Arrays], args: Arrays
-) -> list[Array]:
-    """`function(args)`, with `rule` for reverse mode and JAX's own forward mode."""
-    return _WithPullback(closed_program(function, args), rule)(args)
+    def linear_lanes(self, own: Mask, linear: Mask) -> Mask:
+        return [True] * len(linear)
 
 
-# Two primitives: the routine, and its derivative, which is linear in the tangents that follow `args`.
-# Each also carries the jaxpr, so that whatever walks a program sees inside.
-_call = Primitive("jaxeis_call")
-_tangent = Primitive("jaxeis_tangent")
-_call.multiple_results = _tangent.multiple_results = True
+def _run(*args: Array, routine: Routine, keep: bool) -> Arrays:
+    return (routine.keep if keep else routine.apply)([jnp.asarray(x) for x in args])
 
 
-def _apply_tangent(*operands: Array, routine: Routine, wrt: Mask, jaxpr: Any) -> Arrays:
-    return routine.pushforward(operands[: len(wrt)], wrt, operands[len(wrt) :])
+def _jvp(args: Arrays, tangents: Arrays, *, routine: Routine, keep: bool) -> tuple[Arrays, Arrays]:
+    wrt = [not isinstance(t, ad.Zero) and is_inexact(jax.typeof(x)) for x, t in zip(args, tangents)]
+    routine, count = routine.differentiated(args), len(routine.types)
+    outputs = routine(args, keep=True)
+    smooth = [i < count and is_inexact(x) for i, x in enumerate(outputs)]
+    types = [kind.to_tangent_aval() for kind in (*routine.types, *routine.saved_types)]
+    tangent = _Tangent(routine, wrt, len(outputs) - count, chosen(types, smooth))
+    found = merged([*map(ad.Zero, types)], smooth, tangent([*args, *outputs[count:], *chosen(tangents, wrt)]))
+    return (outputs, found) if keep else (outputs[:count], found[:count])
 
 
-def _call_jvp(args: Arrays, tangents: Arrays, *, routine: Routine, jaxpr: Any) -> tuple[Arrays, Arrays]:
-    wrt = perturbed(args, tangents)
-    moving = _tangent.bind(*args, *chosen(tangents, wrt), routine=routine, wrt=wrt, jaxpr=jaxpr)
-    avals = routine.program.out_avals
-    zeros = [ad.Zero(aval.to_tangent_aval()) for aval in avals]
-    return routine.primal(args), merged(zeros, [is_inexact(aval) for aval in avals], moving)
-
-
-def _tangent_jvp(operands: Arrays, tangents: Arrays, **params: Any) -> tuple[Arrays, Arrays]:
-    wrt = tuple(not isinstance(t, ad.Zero) and t.dtype != jax.dtypes.float0 for t in tangents)
-    function = restricted(lambda xs: _apply_tangent(*xs, **params), operands, wrt)
-    return jax.jvp(function, (chosen(operands, wrt),), (chosen(tangents, wrt),))
-
-
-def _tangent_transpose(cotangents: Arrays, *operands: Any, routine: Routine, wrt: Mask, jaxpr: Any) -> Arrays:
-    args, tangents = operands[: len(wrt)], operands[len(wrt) :]
-    wanted = [ad.is_undefined_primal(tangent) for tangent in tangents]
+def _transpose(cotangents: Arrays, *args: Any, routine: Routine, keep: bool) -> Arrays:
+    wrt = [ad.is_undefined_primal(x) for x in args]
     if all(isinstance(x, ad.Zero) for x in cotangents):
-        return [None] * len(operands)
-    cotangents = [
-        None if isinstance(x, ad.Zero) and routine.skips_zeros else ad.instantiate_zeros(x) for x in cotangents
-    ]
-    found = routine.pullback(args, tuple(merged(wrt, wrt, wanted)), cotangents)
-    return [None] * len(args) + merged([None] * len(tangents), wanted, found)
+        return [None] * len(args)
+    args = tuple(ad.zeros_like_aval(x.aval) if linear else x for x, linear in zip(args, wrt))
+    transposed = _Cotangent(routine, wrt, 0, [jax.typeof(x).to_ct_aval() for x in chosen(args, wrt)])
+    return merged([None] * len(args), wrt, transposed([*args, *map(ad.instantiate_zeros, cotangents)]))
 
 
-def _tangent_batch(operands: Arrays, dims: Dims, **params: Any) -> tuple[Arrays, Dims]:
-    outputs = jax.vmap(partial(_apply_tangent, **params), tuple(dims))(*operands)
-    return outputs, [0] * len(outputs)
+def _batch(axis: Any, args: Arrays, dims: Any, *, routine: Routine, keep: bool) -> tuple[Arrays, Any]:
+    if all(dim is None for dim in dims) and axis.name not in routine.names:
+        outputs = routine(args, keep)
+        return outputs, [None] * len(outputs)
+    mapped, batched = routine.mapped([dim is not None for dim in dims], axis)
+    front = partial(batching.bdim_at_front, size=axis.size, mesh_axis=axis.explicit_mesh_axis)
+    outputs = mapped([front(x, dim) if wanted else x for x, dim, wanted in zip(args, dims, batched)])
+    # Whatever would read the saved values is being mapped too, and will do without them.
+    unsaved = [ad.zeros_like_aval(kind) for kind in routine.saved_types] if keep else []
+    return [*outputs, *unsaved], [0] * len(outputs) + [None] * len(unsaved)
 
 
-def _lower_call(context: Any, *operands: Any, routine: Routine, jaxpr: Any) -> Any:
-    platforms = context.platforms or context.module_context.platforms
-    return mlir.lower_fun(lambda *args: routine.lower(args, platforms))(context, *operands)
+def _in_its_precision(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """A rule may run after the `jax.enable_x64` block that the call was made in."""
+
+    def wrapped(*args: Any, x64: bool, **params: Any) -> Any:
+        with jax.enable_x64(x64), own_settings(args):
+            return rule(*args, **params)
+
+    return wrapped
 
 
-def effects_of(jaxpr: Any) -> set[Any]:
-    """The effects that a call of `jaxpr` passes on to its caller."""
-    return {effect for effect in jaxpr.effects if not hasattr(effect, "input_index")}
-
-
-_call.def_impl(lambda *args, routine, jaxpr: routine.run(args))
-_call.def_effectful_abstract_eval(lambda *_, routine, jaxpr: (routine.program.out_avals, effects_of(jaxpr)))
-ad.primitive_jvps[_call] = _call_jvp
-batching.primitive_batchers[_call] = lambda args, dims, *, routine, jaxpr: routine.batch(args, dims)
-mlir.register_lowering(_call, _lower_call)
-
-_tangent.def_impl(_apply_tangent)
-_tangent.def_abstract_eval(
-    lambda *_, routine, wrt, jaxpr: [a.to_tangent_aval() for a in routine.program.out_avals if is_inexact(a)]
-)
-ad.primitive_jvps[_tangent] = _tangent_jvp
-ad.primitive_transposes[_tangent] = _tangent_transpose
-batching.primitive_batchers[_tangent] = _tangent_batch
-mlir.register_lowering(_tangent, mlir.lower_fun(_apply_tangent))
+_call = Primitive("jaxeis_call")
+_call.multiple_results = True
+_call.def_impl(_in_its_precision(_run))
+_call.def_abstract_eval(lambda *_, routine, keep, x64: [*routine.types, *(routine.saved_types if keep else ())])
+ad.primitive_jvps[_call] = _in_its_precision(_jvp)
+ad.primitive_transposes[_call] = _in_its_precision(_transpose)
+batching.fancy_primitive_batchers[_call] = _in_its_precision(_batch)
+mlir.register_lowering(_call, mlir.lower_fun(_in_its_precision(_run)))

@@ -1,64 +1,92 @@
-"""Python functions traced once, and split into a program and the values that it closed over."""
+"""A Python function, traced once, and split into a program and the values that it closed over."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+import weakref
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from types import MethodType
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 
-from .arrays import Array, Tree, is_traced
+from .arrays import Array, Tree
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Program:
-    """A traced function. It holds no tracer, so it may outlive the transformation that made it.
+    """A static argument for `jax.jit`. Two are equal if they come from the same objects, and still read the same."""
 
-    Two programs are equal when they make the same operations.
-    """
+    key: Hashable
+    jaxpr: Jaxpr = field(compare=False, repr=False)
+    out_tree: Any = field(compare=False, repr=False)
+    copied: tuple[bool, ...] = ()
+    """The captured values that stand for references, of which each call makes its own."""
 
-    jaxpr: Jaxpr
-    kept: tuple[Array | None, ...]
-    """Constants that stay inside, with None for each one that is passed in."""
-    out_tree: Any
 
-    def __call__(self, captured: Sequence[Array], *args: Tree) -> Tree:
-        passed = iter(captured)
-        consts = [next(passed) if const is None else const for const in self.kept]
-        return self.out_tree.unflatten(jax.core.eval_jaxpr(self.jaxpr, consts, *jax.tree.leaves(args)))
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Traced:
+    """A traced function, as a pytree that can be called."""
+
+    captured: list[Array]
+    program: Program = field(metadata={"static": True})
+
+    def __call__(self, *args: Tree) -> Tree:
+        program, captured = self.program, self.captured
+        if any(program.copied):
+            captured = [jax.new_ref(x) if copied else x for x, copied in zip(captured, program.copied)]
+        return program.out_tree.unflatten(jax.core.eval_jaxpr(program.jaxpr, [], *captured, *jax.tree.leaves(args)))
 
     @property
-    def out_avals(self) -> list[Any]:
-        return [var.aval for var in self.jaxpr.outvars]
-
-    @cached_property
-    def _structure(self) -> tuple[Hashable, bool]:
-        opaque: list[Any] = []
-        return (_key(self.jaxpr, opaque), _key(self.kept, opaque), self.out_tree), bool(opaque)
+    def names(self) -> frozenset[Any]:
+        """The named axes that it uses."""
+        return frozenset(effect.name for effect in self.program.jaxpr.effects if hasattr(effect, "name"))
 
     @property
-    def opaque(self) -> bool:
-        """Whether it holds Python functions (callbacks, custom derivatives), which `==` cannot compare."""
-        return self._structure[1]
+    def has_effects(self) -> bool:
+        return not all(hasattr(effect, "name") for effect in self.program.jaxpr.effects)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._structure[0] == other._structure[0]
+    def quiet(self) -> "Traced":
+        """The function without its prints and checks, and with its references as they are now."""
+        copied = tuple(isinstance(jax.typeof(x), jax.ref.AbstractRef) for x in self.captured)
+        captured = [x[...] if flag else x for x, flag in zip(self.captured, copied)]
+        return Traced(
+            captured, Program((self.program, "quiet"), _quiet(self.program.jaxpr), self.program.out_tree, copied)
+        )
 
-    def __hash__(self) -> int:
-        return len(self.jaxpr.eqns)
 
-
-def trace(
-    function: Callable[..., Tree], *args: Tree, capture: Callable[[Array], bool] = is_traced
-) -> tuple[Program, list[Array]]:
-    """Trace `function(*args)`. Returns the program, and the constants that `capture` chose to pass in."""
+def trace(function: Callable[..., Tree], *args: Tree, source: Tree) -> Traced:
+    """Trace `function(*args)`. `source` holds the user's objects that it stands for."""
     # A new lambda each time: JAX would otherwise reuse a trace of `function` with stale closure values.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
-    kept = tuple(None if capture(const) else const for const in closed.consts)
-    captured = [const for const, keep in zip(closed.consts, kept) if keep is None]
-    return Program(closed.jaxpr, kept, jax.tree.structure(shapes)), captured
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars])
+    inner = [
+        x for eqn in equations(jaxpr) for value in jax.tree.leaves(eqn.params) for x in getattr(value, "consts", ())
+    ]
+    values = tuple(id(x) if isinstance(x, jax.Array) else np.asarray(x).tobytes() for x in inner)
+    return Traced(
+        list(closed.consts), Program((_identity(source), str(jaxpr), values), jaxpr, jax.tree.structure(shapes))
+    )
+
+
+def _identity(source: Any) -> Hashable:
+    """What is not an array, by value or else by identity. It keeps no function alive."""
+    if isinstance(source, partial):
+        return _identity((source.func, source.args, source.keywords))
+    if isinstance(source, MethodType):
+        return _identity((source.__func__, source.__self__))
+    if hasattr(source, "dtype") and hasattr(source, "shape"):
+        return None
+    leaves, structure = jax.tree.flatten(source, is_leaf=lambda x: x is not source)
+    if leaves != [] and leaves[0] is source:
+        try:
+            by_value = isinstance(source, Hashable) and type(source).__eq__ is not object.__eq__
+            return (hash(source), source) if by_value else weakref.ref(source)
+        except TypeError:
+            return id(source)
+    return structure, *map(_identity, leaves)
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -69,35 +97,16 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
-def _key(value: Any, opaque: list[Any]) -> Hashable:
-    if isinstance(value, ClosedJaxpr):  # In newer JAX, this is the same class as Jaxpr.
-        return _jaxpr_key(value.jaxpr, opaque), _key(tuple(value.consts), opaque)
-    if isinstance(value, Jaxpr):
-        return _jaxpr_key(value, opaque)
-    if isinstance(value, tuple | list):
-        return tuple(_key(item, opaque) for item in value)
-    if isinstance(value, np.ndarray | np.generic | jax.Array | float | complex) and not is_traced(value):
-        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        array = np.asarray(value)
-        return array.dtype, array.shape, array.tobytes()
-    if callable(value) or hasattr(value, "call_wrapped") or not isinstance(value, Hashable):
-        opaque.append(value)
-        return type(value).__name__
-    return value
+def _quiet(jaxpr: Jaxpr) -> Jaxpr:
+    dropped = {x for eqn in equations(jaxpr) if not eqn.outvars for x in eqn.effects if not hasattr(x, "input")}
 
+    def prune(value: Any) -> Any:
+        if isinstance(value, tuple) and not hasattr(value, "_fields"):
+            return tuple(map(prune, value))
+        if not isinstance(value, Jaxpr):
+            return value.map_jaxpr(prune) if isinstance(value, ClosedJaxpr) else value
+        kept = [eqn for eqn in value.eqns if eqn.outvars or not eqn.effects or eqn.effects - dropped]
+        kept = [x.replace(params={k: prune(v) for k, v in x.params.items()}, effects=x.effects - dropped) for x in kept]
+        return value.replace(eqns=kept, effects=value.effects - dropped)
 
-def _jaxpr_key(jaxpr: Jaxpr, opaque: list[Any]) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def atom(var: Any) -> Hashable:
-        if isinstance(var, Literal):
-            return _key(np.asarray(var.val), opaque), var.aval
-        return numbers.setdefault(var, len(numbers)), var.aval
-
-    def line(eqn: JaxprEqn) -> Hashable:
-        params = tuple((name, _key(param, opaque)) for name, param in eqn.params.items())
-        return eqn.primitive, params, tuple(map(atom, (*eqn.invars, *eqn.outvars)))
-
-    head = tuple(map(atom, (*jaxpr.constvars, *jaxpr.invars)))
-    return head, tuple(map(line, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
+    return prune(jaxpr)

@@ -42,6 +42,16 @@ def _behind(array: Array, axes: int) -> Array:
     return array.reshape((1,) * axes + array.shape)
 
 
+def power_weights(nodes: Array) -> Array:
+    """[k, j]: the weight of the value at `nodes[j]` in the interpolant's coefficient of x^k."""
+    xp, count = namespace(nodes), len(nodes)
+    weights = xp.ones((1, count), nodes.dtype)
+    for shift in range(1, count):
+        other, zero = xp.roll(nodes, shift)[None], xp.zeros((1, count), nodes.dtype)
+        weights = (xp.concatenate([zero, weights]) - other * xp.concatenate([weights, zero])) / (nodes[None] - other)
+    return weights
+
+
 def gauss_rule(degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights on [0, 1] that integrate polynomials up to `degree` exactly."""
     points, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,19 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..integrate import arguments
+from ..integrate.control.even import Even
+from ..integrate.drivers.loop import run_loop
+from ..integrate.drivers.scan import run_scan
 from ..integrate.field import Field, VectorField, as_state, check_signature, trace_field
-from ..integrate.fixed import Grid, fewest_steps, given_block, solve_fixed
-from ..integrate.solution import Status
+from ..integrate.output.failure import conclude, first_failure
 from ..integrate.span import Span
-from ..integrate.tableau import tableau_of
+from ..integrate.steppers.equal import Equal, given_block
+from ..integrate.steppers.postprocess import fewest_steps
+from ..integrate.steppers.tableau import tableau_of
+from ..integrate.system import System
 from ..runtime.arrays import Array, Tree, is_traced, subtract
-from ..runtime.cache import jit_for
-from ..runtime.kernel import one_kernel
-from ..runtime.loop import MOST_CHECKPOINTS
+from ..runtime.reversal import MOST_CHECKPOINTS
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme
 from .fitting import fitted_order, max_norm
-from .reference import Formula, reference_for
+from .reference import formula, reference_for
 from .tables import table
 from .truncation import largest_truncation_errors
 
@@ -119,14 +123,13 @@ def convergence(
     for name, function in (("exact", exact), ("start", start)):
         if function is not None:
             check_signature(function, name, "t")
-            formulas[name] = Formula.of(function, y0, name)
+            formulas[name] = formula(function, y0, name)
     beyond = (1.001 if is_traced(scheme) else tableau.offsets.max()) / min(counts)
-    solution = formulas.get("exact") or reference_for(f, traced, y0, span, beyond, max(counts))
+    solution = formulas.get("exact") or reference_for(traced, y0, span, beyond, max(counts))
 
-    programs = [traced.program, *(formula.program for formula in formulas.values())]
     known = None if is_traced(scheme) else scheme
-    run = jit_for(f, programs, _sweep, known_scheme=known, postprocess=bool(postprocess))
-    return run(traced, None if known else scheme, y0, span, solution, formulas.get("start"), np.array(counts, np.int32))
+    inputs = (traced, None if known else scheme, y0, span, solution, formulas.get("start"), np.array(counts, np.int32))
+    return _sweep(*inputs, known, bool(postprocess), max(counts) if is_traced(inputs) else None)
 
 
 def _step_counts(steps: Any, dts: Any, span: Span, ends: Any, lead: Array, limit: int) -> list[int]:
@@ -140,46 +143,31 @@ def _step_counts(steps: Any, dts: Any, span: Span, ends: Any, lead: Array, limit
     return [arguments.count("steps", n, limit) for n in values]
 
 
+@partial(jax.jit, static_argnames=("known_scheme", "postprocess", "most"))
 def _sweep(
     field: Field,
     scheme: Scheme | None,
     y0: Tree,
     span: Span,
     solution: Callable[[Array], Tree],
-    start: Formula | None,
+    start: Callable[[Array], Tree] | None,
     counts: Array,
-    *,
     known_scheme: Scheme | None,
     postprocess: bool,
+    most: int | None,
 ) -> Study:
+    """`most` is the largest count, where a derivative may be wanted."""
     scheme = as_scheme(scheme or known_scheme)
     tableau = tableau_of(scheme)
 
     def lane(steps: Array) -> Tree:
-        grid = Grid(tableau, span, steps)
-        given = None if start is None else given_block(start, grid, y0)
-        ok = jnp.int32(Status.OK.value)
-        found = solve_fixed(
-            field,
-            tableau,
-            y0,
-            span,
-            None,
-            ok,
-            steps=steps,
-            given=given,
-            checkpoints=MOST_CHECKPOINTS,
-            postprocess=postprocess,
-        )
+        stepper = Equal(tableau, postprocess, start and given_block(start, tableau, span, steps, y0))
+        system = System(field, y0, span, None, first_failure(), stepper, Even(steps, tableau.lead), most or 0)
+        found = conclude(field, run_loop(system, MOST_CHECKPOINTS) if most else run_scan(system))
         difference = subtract(jax.vmap(solution)(found.block_times), found.block)
         error = max_norm(subtract(solution(span.t1), found.y))
-        return (
-            found.dt,
-            found.evals,
-            error,
-            difference,
-            *one_kernel(lambda compact: largest_truncation_errors(field, grid, solution, y0)),
-        )
+        truncation = largest_truncation_errors(field, tableau, span, steps, solution, y0, most)
+        return found.dt, found.evals, error, difference, *truncation
 
     # A map, not a vmap, which would run every lane for as long as the longest.
     dt, evals, error, difference, truncation, sizes = jax.lax.map(lane, counts)

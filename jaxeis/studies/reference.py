@@ -11,18 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import polynomial
 
-from ..integrate.field import Field, VectorField, like_state
-from ..integrate.rows import entry, joined
-from ..integrate.solution import SolveWarning
+from ..integrate.field import Field, like_state
+from ..integrate.output.solution import SolveWarning
 from ..integrate.span import Span
-from ..integrate.start import Start
-from ..integrate.step import shifted
-from ..runtime.arrays import Array, Tree, add, contract, get, is_traced, scale, take, unstack, zeros_like
-from ..runtime.cache import jit_for
-from ..runtime.kernel import one_kernel
-from ..runtime.tracing import Program, trace
+from ..integrate.steppers.block import shifted
+from ..integrate.steppers.start import sweeping_start
+from ..integrate.steppers.sums import Stacked, row, weighted_sums
+from ..runtime.arrays import Array, Tree, add, get, is_traced, scale, take, unstack, zeros_like
+from ..runtime.tracing import Traced, trace
 
-_METHOD = Start(order=10, nodes=11)
+_NODES = 11
 _CHUNK = 32
 _MOST_PANELS = 2**17
 
@@ -40,62 +38,47 @@ class Reference(NamedTuple):
         # A time on an edge belongs to the panel before it, so that what lies past t1 cannot affect t1.
         index = jnp.clip(jnp.ceil(panels - 1.001).astype(int), 0, len(jax.tree.leaves(self.coefficients)[0]) - 1)
         position = panels - index.astype(panels.dtype)
-        terms = unstack(get(self.coefficients, index), _METHOD.nodes + 1)
+        terms = unstack(get(self.coefficients, index))
         return reduce(lambda total, term: add(term, scale(position, total)), terms[::-1])
 
 
-@jax.tree_util.register_pytree_node_class
-class Formula:
+def formula(exact: Callable[[Array], Tree], y0: Tree, name: str = "exact") -> Traced:
     """A known solution `exact(t)`, traced. Like a `Reference`, it is a pytree that can be called."""
-
-    def __init__(self, program: Program, captured: list[Array]) -> None:
-        self.program, self.captured = program, captured
-
-    @staticmethod
-    def of(exact: Callable[[Array], Tree], y0: Tree, name: str = "exact") -> "Formula":
-        try:
-            return Formula(*trace(lambda t: like_state(exact(t), y0, name), 0.0, capture=lambda _: True))
-        except jax.errors.JAXTypeError:
-            raise TypeError(f"{name} must be written with jax.numpy, as it is called with traced times.") from None
-
-    def __call__(self, t: Array) -> Tree:
-        return self.program(self.captured, t)
-
-    def tree_flatten(self) -> tuple[list[Array], Program]:
-        return self.captured, self.program
-
-    @classmethod
-    def tree_unflatten(cls, program: Program, captured: list[Array]) -> "Formula":
-        return cls(program, list(captured))
+    try:
+        return trace(lambda t: like_state(exact(t), y0, name), 0.0, source=exact)
+    except jax.errors.JAXTypeError:
+        raise TypeError(f"{name} must be written with jax.numpy, as it is called with traced times.") from None
 
 
 def _polynomial(y: Array, slopes: Array, width: Array) -> Array:
     """A panel's coefficients, lowest power first. Through Newton's differences, which lose nothing to rounding."""
-    last = _METHOD.nodes - 1
+    last = _NODES - 1
     basis = np.zeros((last + 1, last + 2))
     for k in range(last + 1):
         basis[k, : k + 2] = polynomial.polyint(polynomial.polyfromroots(np.arange(k) / last)) * last**k / factorial(k)
     differences = jnp.stack([jnp.diff(slopes[: k + 1], k, axis=0)[0] for k in range(last + 1)])
-    return jnp.concatenate([y[None], scale(width, jax.vmap(contract, (1, None))(basis[:, 1:], differences))])
+    return jnp.concatenate([y[None], scale(width, weighted_sums(basis[:, 1:].T, Stacked(differences)).tree)])
 
 
+@partial(jax.jit, static_argnames="count")
 def _panels(field: Field, state: tuple[Tree, Tree], span: Span, width: Array, first: Array, count: int) -> Tree:
+    method, dt = sweeping_start(_NODES - 1, _NODES), span.direction * width
+
     def panel(state: tuple[Tree, Tree], index: Array) -> Tree:
         y, lost = state
 
-        def slope(elapsed: Array, y: Tree) -> Tree:
-            elapsed = index * width + elapsed
-            inside = (index + 0.5) * abs(width) < abs(span.length)
-            return field(jnp.where(inside, span.after(elapsed), span.t0 + elapsed), y)
+        def slope(fraction: Array, y: Tree) -> Tree:
+            distance, inside = (index + fraction) * width, (index + 0.5) * width < span.length
+            return field(jnp.where(inside, span.inside(distance), span.time(distance)), y)
 
-        slopes = _METHOD.slopes(slope, y, width, compact=True)
-        return shifted(y, add(lost, entry(_METHOD.increments(slopes, width, jnp.ones(1)), 0))), (y, joined(slopes))
+        slopes = method.slopes(slope, y, dt)
+        return shifted(y, add(lost, row(method.increments(slopes, dt, np.ones(1)), 0))), (y, slopes.tree)
 
-    state, panels = one_kernel(lambda compact: jax.lax.scan(panel, state, first + jnp.arange(count, dtype=float)))
-    return state, jax.tree.map(jax.vmap(partial(_polynomial, width=width)), *panels)
+    state, panels = jax.lax.scan(panel, state, first + jnp.arange(count, dtype=float))
+    return state, jax.tree.map(jax.vmap(partial(_polynomial, width=dt)), *panels)
 
 
-def reference_for(f: VectorField, field: Field, y0: Tree, span: Span, beyond: float, panels: int) -> Reference:
+def reference_for(field: Field, y0: Tree, span: Span, beyond: float, panels: int) -> Reference:
     """The solution over the span, and the fraction `beyond` of it past `t1`.
 
     Panels are split until that changes nothing. Under a transformation, values cannot decide that,
@@ -103,13 +86,12 @@ def reference_for(f: VectorField, field: Field, y0: Tree, span: Span, beyond: fl
     """
 
     def tabulate(panels: int, chunk: int) -> Reference:
-        run = jit_for(f, [field.program], _panels, count=chunk)
         state, width, parts = (y0, zeros_like(y0)), span.length / panels, []
         for first in range(0, ceil(panels * (1 + beyond)), chunk):
-            state, part = run(field, state, span, width, float(first))
+            state, part = _panels(field, state, span, width, float(first), chunk)
             parts.append(part)
         xp = jnp if is_traced(parts) else np
-        return Reference(span.t0, width, jax.tree.map(lambda *x: xp.concatenate(x), *parts))
+        return Reference(span.t0, span.direction * width, jax.tree.map(lambda *x: xp.concatenate(x), *parts))
 
     if is_traced(field, y0, span):
         return tabulate(panels, ceil(panels * (1 + beyond)))

@@ -6,48 +6,52 @@ import jax
 import jax.numpy as jnp
 
 from ..integrate.field import Field
-from ..integrate.fixed import Grid
-from ..integrate.rows import weighted_sums
-from ..integrate.step import Block, propagate
-from ..runtime.arrays import Array, Tree, add, scale, stack, subtract, take, unstack
-from ..runtime.loop import Outcome, repeat_while
+from ..integrate.span import Span
+from ..integrate.steppers.block import Block, carry, extrapolate
+from ..integrate.steppers.sums import minus
+from ..integrate.steppers.tableau import Tableau
+from ..runtime.arrays import Array, Tree, stack, subtract, take, unstack
 from .fitting import max_norm
 
 
-def largest_truncation_errors(field: Field, grid: Grid, solution: Callable[[Array], Tree], y0: Tree) -> Tree:
+def largest_truncation_errors(
+    field: Field,
+    tableau: Tableau,
+    span: Span,
+    steps: Array,
+    solution: Callable[[Array], Tree],
+    y0: Tree,
+    most: int | None,
+) -> Tree:
     """max over the steps of |τ_n| for each entry, shape (stages,); and the solution's largest magnitude.
 
-    The steps are independent, so they are taken in batches.
+    The steps are independent, so they are taken in batches. `most`, a bound on `steps`, allows reverse mode.
     """
-    tableau, dt, stages = grid.tableau, grid.dt, grid.tableau.stages
-    batch = min(max(256 // (stages * sum(leaf.size for leaf in jax.tree.leaves(y0)) + 1), 1), 32)
+    size = span.length / (steps.astype(float) + tableau.lead)
+    batch = min(max(256 // (tableau.stages * sum(leaf.size for leaf in jax.tree.leaves(y0)) + 1), 1), 32)
 
     def exact(n: Array) -> tuple[Tree, Tree]:
-        elapsed = grid.elapsed(jnp.minimum(n, grid.steps))
-        values = jax.vmap(solution)(grid.span.t0 + elapsed)
-        return values, jax.vmap(field)(grid.span.after(elapsed), values)
+        distances = (jnp.minimum(n, steps).astype(float) + (tableau.lead + tableau.offsets)) * size
+        values = jax.vmap(solution)(span.time(distances))
+        return values, jax.vmap(field)(span.inside(distances), values)
 
     def residual(old: tuple[Tree, Tree], new: tuple[Tree, Tree]) -> Array:
-        (values, slopes), (new_values, new_slopes) = ([unstack(x, stages) for x in pair] for pair in (old, new))
-        block = propagate(tableau, Block.of(values), slopes, dt)
-        offsets = block.offsets
+        (values, slopes), (new_values, new_slopes) = (map(unstack, pair) for pair in (old, new))
+        block = extrapolate(carry(tableau, Block.of(values)), tableau.B, slopes, span.direction * size)
         if tableau.R is not None:
-            offsets = add(offsets, scale(dt, weighted_sums(tableau.R, new_slopes)))
-        missed = subtract([subtract(value, block.anchor) for value in new_values], offsets)
-        return stack([max_norm(entry) for entry in missed]) / abs(dt)
+            block = extrapolate(block, tableau.R, new_slopes, span.direction * size)
+        return stack([max_norm(x) for x in subtract(minus(new_values, block.anchor), block.offsets)]) / size
 
-    def body(state: Tree, live: Array, replay: Array) -> Outcome:
-        n, last, largest, size = state
-        numbers = n + jnp.arange(1, batch + 1, dtype=n.dtype)
+    def body(index: Array, state: Tree) -> Tree:
+        last, largest, magnitude = state
+        numbers = (index * batch + jnp.arange(1, batch + 1)).astype(steps.dtype)
         new = jax.vmap(exact)(numbers)
         old = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), last, new)
         errors = jax.vmap(residual)(old, new)
         # Entries past t1 are left out where the solution does not reach them.
-        errors = jnp.where((numbers <= grid.steps)[:, None] & jnp.isfinite(errors), errors, 0)
-        size = jnp.fmax(size, max_norm(take(new[0], (slice(None), -1))))
-        state = (jnp.where(live, n + batch, n), take(new, -1), jnp.maximum(largest, errors.max(0)), size)
-        return Outcome(state, live & (n + batch < grid.steps), live, 0, None)
+        errors = jnp.where((numbers <= steps)[:, None] & jnp.isfinite(errors), errors, 0)
+        magnitude = jnp.fmax(magnitude, max_norm(take(new[0], (slice(None), -1))))
+        return take(new, -1), jnp.maximum(largest, errors.max(0)), magnitude
 
-    first = jnp.int32(0)
-    final, _ = repeat_while(body, (first, exact(first), jnp.zeros(stages), max_norm(y0)), jnp.asarray(True))
-    return final[2:]
+    first = (exact(jnp.int32(0)), jnp.zeros(tableau.stages), max_norm(y0))
+    return jax.lax.fori_loop(0, -(-(most or steps) // batch), jax.checkpoint(body) if most else body, first)[1:]

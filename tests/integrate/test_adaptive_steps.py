@@ -5,8 +5,8 @@ import pytest
 from support import assert_close, circle, decay, oscillator, reciprocal, riccati, scipy_solve
 
 from jaxeis import SolveWarning, Status, adams_bashforth, get_scheme, solve
-from jaxeis.integrate.tableau import tableau_of
-from jaxeis.integrate.varying import Varying
+from jaxeis.integrate.steppers.tableau import tableau_of
+from jaxeis.integrate.steppers.varying import Varying
 from jaxeis.studies.detest import DETEST
 
 
@@ -38,9 +38,7 @@ def test_error_inhibition_survives_a_rough_step_sequence(scheme, order):
             front = varying.advance(slope, front, short, short / long)[0]
             return varying.advance(slope, front, long, long / short)[0]
 
-        return abs(
-            jax.lax.fori_loop(0, pairs, pair, varying.begin(slope, jnp.ones(()), long, compact=False)[0]).y - 0.5
-        )
+        return abs(jax.lax.fori_loop(0, pairs, pair, varying.begin(slope, jnp.ones(()), long)[0]).y - 0.5)
 
     assert np.log2(error(40) / error(80)) > order - 0.3
 

@@ -2,9 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import riccati
+from support import both_modes, riccati
 
-from jaxeis import solve
+from jaxeis import SolveWarning, Status, solve
 
 GOOD = {"f": riccati, "y0": jnp.ones(2), "t0": 0.0, "t1": 1.0}
 
@@ -14,7 +14,10 @@ GOOD = {"f": riccati, "y0": jnp.ones(2), "t0": 0.0, "t1": 1.0}
     [
         ({"f": lambda t, y: y}, r"f must take \(t, y, args\)"),
         ({"f": 3}, "f must be a function"),
-        ({"f": lambda t, y, args: [y[0], y[1]]}, "structure"),
+        ({"f": lambda t, y, args: [y[0], y[1]]}, r"structure.*return jnp.array"),
+        ({"y0": [1.0, 2.0]}, r"y0 = jnp.array"),
+        ({"y0": [1.0, 2.0], "f": lambda t, y, args: jnp.sin(y)}, r"y0 = jnp.array"),
+        ({"y0": [1.0, 2.0], "f": lambda t, y, args: jnp.stack(y)}, r"y0 = jnp.array"),
         ({"f": lambda t, y, args: None}, "structure"),
         ({"f": lambda t, y, args: y[0]}, r"shape \(\).*shape \(2,\)"),
         ({"f": lambda t, y, args: 1j * y}, "complex.*real"),
@@ -52,3 +55,10 @@ def test_bad_input_names_its_cause_even_under_jit(changes, cause):
 def test_a_traced_step_asks_for_max_steps(name, value):
     with pytest.raises(ValueError, match=f"(?s){name} is traced.*max_steps"):
         jax.jit(lambda x: solve(**GOOD, **{name: x}))(value)
+
+
+@both_modes
+def test_a_nan_in_y0_is_named_as_the_cause(mode):
+    with pytest.warns(SolveWarning, match="y0 is not finite") as caught:
+        assert solve(riccati, np.nan, 0.0, 1.0, **mode).status == Status.INVALID_START
+    assert "smaller" not in str(caught[0].message)

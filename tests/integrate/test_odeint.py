@@ -52,3 +52,21 @@ def test_hmax_and_mxstep_bind():
 
 def test_a_single_time_returns_the_start():
     assert odeint(lambda y, t: -y, 2.0, jnp.array([1.0])).tolist() == [2.0]
+
+
+@pytest.mark.parametrize(
+    "func, y0, wanted",
+    [
+        (lambda y, t: [y[1], -y[0]], np.array([1.0, 0.0]), np.array([np.cos(1), -np.sin(1)])),
+        (lambda y, t: -jnp.stack(y), [1.0, 2.0], [1 / np.e, 2 / np.e]),
+        (lambda y, t: 2 * t, np.zeros((2, 1)), np.ones((2, 1))),
+    ],
+    ids=["a list for an array", "an array for a list", "one number for all"],
+)
+def test_a_slope_may_have_any_structure_that_jax_takes(func, y0, wanted):
+    assert_close(jax.tree.map(lambda y: y[1], odeint(func, y0, np.array([0.0, 1.0]))), wanted, 1e-7)
+
+
+def test_a_slope_of_the_wrong_size_is_refused():
+    with pytest.raises(ValueError, match="3 numbers, but y0 has 2"):
+        odeint(lambda y, t: [t, t, t], np.ones(2), np.array([0.0, 1.0]))

@@ -4,14 +4,11 @@ Their leading error is the same multiple of τ in every block, so a combination 
 that is exact on polynomials and blind to τ removes it.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
 from .tableau import Tableau
 
 
-@lru_cache(maxsize=64)
 def postprocessing_weights(tableau: Tableau) -> np.ndarray:
     """Weights of the last blocks' entries, oldest block first; shape (blocks, stages)."""
     facts = tableau.facts
@@ -33,3 +30,7 @@ def postprocessing_weights(tableau: Tableau) -> np.ndarray:
     basis = np.polynomial.chebyshev.chebvander(2 * (np.append(times, 0) - times.min()) / np.ptp(times) - 1, degree)
     system = np.vstack([basis[:-1].T, tau / abs(tau).max()])
     return np.linalg.lstsq(system, np.append(basis[-1], 0), rcond=1e-13)[0].reshape(blocks, -1)
+
+
+def fewest_steps(tableau: Tableau, postprocess: bool) -> int:
+    return max(len(postprocessing_weights(tableau)) - 1, 1) if postprocess else 1

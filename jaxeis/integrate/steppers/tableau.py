@@ -4,16 +4,17 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..analysis.conditions import Conditions
-from ..analysis.cost import copied_entries, shared_row
-from ..runtime.arrays import Array, Tree, is_traced, namespace, pick, with_value
-from ..schemes.scheme import Scheme, coefficients_of
-from .rows import Rows, entry
+from ...analysis.conditions import Conditions
+from ...analysis.cost import copied_entries, shared_row
+from ...runtime.arrays import Array, Tree, is_traced, namespace, pick, with_value
+from ...schemes.scheme import Scheme, coefficients_of
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Tableau:
     """Known coefficients are NumPy arrays here, and their zeros cost nothing. Traced ones stay traced."""
@@ -28,8 +29,9 @@ class Tableau:
     """The row sums of `A` less 1, with mere rounding removed."""
     output: Any
     """The entry that ends on `t1`."""
-    facts: Conditions | None = None
-    copies: dict[int, int] = field(default_factory=dict)
+    facts: Conditions | None = field(default=None, metadata={"static": True})
+    copies: tuple[tuple[int, int], ...] = field(default=(), metadata={"static": True})
+    """`(i, j)` for each new entry `i` that is the old entry `j` itself."""
 
     @property
     def stages(self) -> int:
@@ -53,8 +55,8 @@ class Tableau:
     def traced(self) -> bool:
         return is_traced(self.A, self.B, self.c, self.R)
 
-    def output_of(self, entries: Rows) -> Tree:
-        return entry(entries, self.output)
+    def output_of(self, entries: list[Tree]) -> Tree:
+        return pick(entries, self.output)
 
 
 def tableau_of(scheme: Scheme) -> Tableau:
@@ -71,7 +73,7 @@ def _prepare(scheme: Scheme, facts: Conditions | None) -> Tableau:
     coefficients = coefficients_of(scheme)
     A, B, c, R = (x.astype(float) for x in coefficients)
     R = R if is_traced(R) or R.any() else None
-    copies = copied_entries(coefficients) if facts else {}
+    copies = tuple(copied_entries(coefficients).items()) if facts else ()
     a = None if is_traced(A) else shared_row(A)
     return Tableau(A, B, c, R, a, _excess(A, scheme.A.dtype), _output_entry(c, R is None), facts, copies)
 

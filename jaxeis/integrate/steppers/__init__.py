@@ -1,0 +1,1 @@
+"""One step. Every stepper follows `protocol.Stepper`."""

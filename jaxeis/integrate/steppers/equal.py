@@ -1,0 +1,152 @@
+"""Any scheme, on steps of one size."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...runtime.arrays import Array, Tree, add, is_traced, namespace, scale, stack, subtract, unstack, zeros_like
+from ...schemes.order import mean_weights, node_integral
+from ..field import check_signature, like_state
+from ..span import Span
+from .block import Block, carry, evaluate, extrapolate
+from .postprocess import postprocessing_weights
+from .protocol import Slope, Trial
+from .start import Start, accurate_start
+from .sums import listed, minus, weighted_sum
+from .tableau import Tableau
+
+
+class Front(NamedTuple):
+    y: Tree
+    before: Tree
+    slopes: list[Tree]
+    """With `R`, those of `block`. Without it, those of the block before, as none is needed past `t1`."""
+    reach: Array
+    """Steps from `before` to `y`."""
+    block: Block
+    earlier: list[list[Tree]]
+    """The blocks before it that post-processing needs, oldest first."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Equal:
+    """The first block's earliest entry stands at the start, so `begin` covers `tableau.lead` of a step."""
+
+    tableau: Tableau
+    postprocess: bool = field(default=False, metadata={"static": True})
+    given: Tree = None
+    """The first block, with a leading stage axis, if it is not to be computed."""
+
+    @property
+    def nodes(self) -> Array:
+        return self.tableau.offsets
+
+    @property
+    def ahead(self) -> bool:
+        """Whether a block comes with its slopes. If not, the first step's output serves for the start too."""
+        return self.tableau.R is not None
+
+    @property
+    def start(self) -> Start:
+        return accurate_start(self.tableau, self.postprocess)
+
+    def evals(self, first: bool) -> int:
+        if not first:
+            return self.tableau.stages - len(self.tableau.copies)
+        return (
+            self.start.evals if self.given is None else self.tableau.stages * (self.ahead or bool(self.tableau.copies))
+        )
+
+    def idle(self, y: Tree, dt: Array) -> Front:
+        zeros = [zeros_like(y)] * self.tableau.stages
+        return self._first(y, Block(y, zeros), zeros, dt)._replace(y=y)
+
+    def _first(self, y: Tree, block: Block, slopes: list[Tree], dt: Array) -> Front:
+        entries, kept = block.entries(), len(postprocessing_weights(self.tableau)) - 1 if self.postprocess else 0
+        return Front(
+            self.tableau.output_of(entries), y, slopes, jnp.full_like(dt, self.tableau.lead), block, [entries] * kept
+        )
+
+    def begin(self, slope: Slope, y: Tree, dt: Array) -> Trial:
+        times = self.tableau.lead + self.nodes
+        if self.given is not None:
+            block = Block.of(unstack(self.given))
+            slopes = unstack(jax.vmap(slope)(times, self.given)) if self.evals(True) else self.idle(y, dt).slopes
+        else:
+            start, extent = self.start, times.max()
+            positions = times / namespace(extent).where(extent == 0, 1, extent)
+            found = start.slopes(lambda fraction, y: slope(fraction * extent, y), y, extent * dt)
+            block = Block(y, listed(start.increments(found, extent * dt, positions)))
+            slopes = listed(start.interpolate(found, positions))
+        if not self.ahead:  # The next step looks for a copied entry's slope in the block before.
+            sources = {j: i for i, j in self.tableau.copies}
+            slopes = [slopes[sources.get(j, j)] for j in range(len(slopes))]
+        return Trial(self._first(y, block, slopes, dt))
+
+    def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array = 1.0) -> Trial:
+        tableau, known = self.tableau, {i: front.slopes[j] for i, j in self.tableau.copies}
+        slopes = front.slopes if self.ahead else evaluate(slope, None, front.block, self.nodes, dt, known)[1]
+        block = extrapolate(carry(tableau, front.block), tableau.B, slopes, dt)
+        if self.ahead:
+            block, slopes = evaluate(slope, tableau.R, block, self.nodes + 1, dt, known)
+        earlier = [*front.earlier, front.block.entries()][1:] if front.earlier else []
+        return Trial(
+            Front(tableau.output_of(block.entries()), front.y, slopes, jnp.ones_like(front.reach), block, earlier)
+        )
+
+    def value(self, front: Front, dt: Array, since: Array) -> Tree:
+        """It integrates the slopes' interpolant from the end of the step that they belong to, and spreads what
+        that misses at the other end over the step, so that the output is continuous."""
+        here, there, reach = front.y, front.before, -front.reach
+        if not self.ahead:
+            here, there, reach, since = there, here, jnp.ones_like(reach), since + dt
+        nodes, slopes, order = self.nodes, front.slopes, self.tableau.order
+        if not is_traced(nodes):
+            nodes, kept = np.unique(nodes, return_index=True)
+            slopes = [slopes[i] for i in kept]
+
+        def integral(steps: Array, time: Array) -> Tree:
+            # Differences, as the weights sum to 1 only up to rounding.
+            return scale(time, add(slopes[0], weighted_sum(_mean_weights(nodes, steps), minus(slopes, slopes[0]))))
+
+        missed = subtract(subtract(there, here), integral(reach, reach * dt))
+        theta, reach = since / jnp.where(dt == 0, 1, dt), jnp.where(reach == 0, 1, reach)
+        share = theta / reach
+        if order is not None and order > len(nodes) + 1:
+            # Spreading it as the interpolation error itself is spread gains the order that such a scheme has.
+            whole = node_integral(nodes, reach)
+            usable = abs(whole) > 1e-3 * abs(node_integral(nodes, np.linspace(nodes[0], nodes[-1], 33))).max()
+            share = jnp.where(usable, node_integral(nodes, theta) / jnp.where(usable, whole, 1), share)
+        share = jnp.where(theta * reach < -1e-3, 0, share)  # Before the first step, there is nothing to spread.
+        return add(here, add(integral(theta, since), scale(share, missed)))
+
+    def finish(self, front: Front, dt: Array) -> tuple[Tree, Tree]:
+        y, blocks = front.y, [*front.earlier, front.block.entries()]
+        if self.postprocess:
+            spreads = [minus(block, y) for block in blocks]
+            y = add(y, reduce(add, map(weighted_sum, postprocessing_weights(self.tableau), spreads)))
+        return y, stack(blocks[-1])
+
+
+def given_block(start: Callable[[Array], Tree], tableau: Tableau, span: Span, steps: Array, y0: Tree) -> Tree:
+    """The first block from a known solution, with a leading stage axis."""
+    check_signature(start, "start", "t")
+    size = span.length / ((steps.astype(float) if is_traced(steps) else steps) + tableau.lead)
+    return stack([like_state(start(t), y0, "start") for t in span.time((tableau.lead + tableau.offsets) * size)])
+
+
+def _mean_weights(nodes: Array, steps: Array) -> Array:
+    """`mean_weights`, from a table of polynomials where the nodes are known, as it runs for every time."""
+    if is_traced(nodes) or len(nodes) == 1:
+        return jnp.moveaxis(mean_weights(nodes, steps), -1, 0)
+    middle, radius = (nodes[-1] + nodes[0]) / 2, (nodes[-1] - nodes[0]) / 2
+    points = np.polynomial.chebyshev.chebpts1(len(nodes))
+    table = np.linalg.solve(np.vander(points), mean_weights(nodes, middle + radius * points))
+    rows = table.reshape(table.shape + (1,) * steps.ndim)
+    return reduce(lambda total, row: total * (steps - middle) / radius + row, rows)

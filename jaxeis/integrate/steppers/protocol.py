@@ -1,0 +1,42 @@
+"""What a driver needs of a stepper."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from ...runtime.arrays import Array, Tree
+
+Slope = Callable[[Array, Tree], Tree]
+"""`f`, of the time in steps since the step began, and of a state."""
+
+Front = Any
+"""What one step hands to the next: a named tuple, with `y` the state at the step's end and `before` at its start."""
+
+
+class Trial(NamedTuple):
+    front: Front
+    error: Tree = None
+    """An estimate of the step's error, shaped like the state."""
+
+
+class Stepper(Protocol):
+    @property
+    def nodes(self) -> Array:
+        """The times of the last block's entries, in steps after the front."""
+
+    def evals(self, first: bool) -> int:
+        """What `begin` costs, or else `advance`."""
+
+    def idle(self, y: Tree, dt: Array) -> Front:
+        """A front at `y` with no history. A step of size zero from it evaluates `f` at `y` alone."""
+
+    def begin(self, slope: Slope, y: Tree, dt: Array) -> Trial:
+        """A step from a state alone."""
+
+    def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array) -> Trial:
+        """A step of `dt`, which is `ratio` times the one before."""
+
+    def value(self, front: Front, dt: Array, since: Array) -> Tree:
+        """The solution within the last step, at a time `since` after its end."""
+
+    def finish(self, front: Front, dt: Array) -> tuple[Tree, Tree]:
+        """The final state, and the last block with a leading stage axis."""

@@ -1,0 +1,151 @@
+"""The block step when the step's size changes.
+
+The old block is reduced to the state at its end and the polynomial through its slopes. Stretching that polynomial
+gives the slopes that equal steps of the new size would have had, and the step goes on from those.
+"""
+
+from dataclasses import dataclass, field
+from math import factorial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...runtime.arrays import Array, Tree, add, is_traced, namespace, pin, scale, stack, subtract, zeros_like
+from ...schemes.order import entry_defects, integral_weights, power_weights, product, value_weights
+from .block import Block, evaluate, extrapolate, shifted
+from .protocol import Slope, Trial
+from .start import Start, cheap_start
+from .sums import Rows, combine, listed, plus, polynomial, weighted_sum, weighted_sums
+from .tableau import Tableau
+
+
+class Front(NamedTuple):
+    y: Tree
+    before: Tree
+    lost: Tree
+    """What rounding took from `y`."""
+    powers: list[Tree]
+    """The slope at θ steps after the end of the step is Σ_k powers[k] θ^k."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Varying:
+    """A scheme with `A = 1 aᵀ`, ready for steps of any size. Every entry lies within its step."""
+
+    nodes: Array
+    B: Array
+    """The scheme's, applied to `Front.powers`."""
+    R: Array | None
+    from_slopes: Array
+    """From a block's slopes to `Front.powers`, and then to their part in the two sums below."""
+    from_offsets: Array
+    """From its offsets to the step's gain, and to the error estimate."""
+    defects: Array | None
+    """What those two miss at the leading order, as polynomials in `ratio - 1`; shape (stages, 2)."""
+    from_start: Array
+    """From the start's slopes to `Front.powers`, its gain, its error, and the error that a block step would have."""
+    start: Start = field(metadata={"static": True})
+    power: int = field(metadata={"static": True})
+    """The error estimate is proportional to this power of the step."""
+    inhibiting: bool = field(metadata={"static": True})
+
+    @staticmethod
+    def of(tableau: Tableau, start: Start | None = None) -> "Varying":
+        _check(tableau)
+        xp, start, facts = namespace(tableau), start or cheap_start(), tableau.facts
+        stages, nodes, a = tableau.stages, tableau.c - tableau.c.max(), tableau.A[-1]
+        R = np.zeros((stages, stages)) if tableau.R is None else tableau.R
+        # The terms are far larger than their sums, so known ones are summed in extended precision.
+        fine = nodes.astype(np.longdouble) if xp is np else nodes
+        rests, to_powers = integral_weights(fine, fine), power_weights(fine)
+        B = product(tableau.B + product(tableau.A, rests), xp.stack([fine**k for k in range(stages)], axis=1))
+
+        ratios = np.append(1, 1 + 0.7 * np.cos(np.pi * (np.arange(stages - 1) + 0.25) / (stages - 1)))
+        defects = xp.stack([entry_defects(fine, R, ratio) / ratio for ratio in ratios.tolist()])
+        degree = min(facts.truncation_order, stages) if facts else stages
+        leading = facts.tau.astype(float) * factorial(degree) if facts and degree < stages else defects[0]
+        contrast = leading - leading.mean()
+        contrast = contrast / abs(contrast).sum()
+        missed = xp.stack([product(defects - defects[:1], a), product(defects, contrast)], axis=1)
+
+        # The defects multiply a divided difference of the slopes, which the start can take if it has enough of them.
+        points = (1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2
+        difference = power_weights(points)[-1] @ value_weights(start.nodes, points) * (degree < len(start.nodes))
+
+        on_nodes = [
+            product(to_powers, value_weights(start.nodes, fine + 1)),
+            integral_weights(start.nodes, np.ones(1)),
+            (contrast * leading).sum() * difference[None],
+        ]
+        # Each entry, carried to the step's end along the slopes, estimates the state there.
+        from_offsets = xp.stack([a, contrast])
+        tables = (
+            nodes,
+            B,
+            tableau.R,
+            xp.concatenate([to_powers, -product(from_offsets, rests)]),
+            from_offsets,
+            product(power_weights(ratios - 1), missed) if tableau.order in (None, stages + 1) else None,
+            xp.concatenate([start.on_slots(xp.concatenate(on_nodes)), start.error[None]]),
+        )
+        inhibiting = facts is None or facts.error_inhibiting
+        return Varying(*jax.tree.map(lambda x: x.astype(float), tables), start, degree + 1, inhibiting)  # type: ignore[call-arg]
+
+    def evals(self, first: bool) -> int:
+        return self.start.evals if first else len(self.nodes)
+
+    def idle(self, y: Tree, dt: Array) -> Front:
+        return Front(y, y, zeros_like(y), [zeros_like(y)] * len(self.nodes))
+
+    def _split(self, matrix: Array, slopes: Rows) -> tuple[list[Tree], list[Tree]]:
+        """`matrix @ slopes`: the powers, and the rows after them."""
+        stages = len(self.nodes)
+        sums = listed(combine(matrix, namespace(matrix).append(np.eye(stages)[0], matrix[stages:].sum(1)), slopes))
+        return sums[:stages], sums[stages:]
+
+    def begin(self, slope: Slope, y: Tree, dt: Array) -> Trial:
+        powers, rest = self._split(self.from_start, self.start.slopes(slope, y, dt))
+        gain, *errors = scale(dt, rest)
+        moved, lost = shifted(y, gain)
+        return Trial(
+            Front(moved, y, lost, powers), jax.tree.map(lambda a, b: (abs(a) + abs(b)).astype(a.dtype), *errors)
+        )
+
+    def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array) -> Trial:
+        stretched = [scale(ratio**k, power) if k else power for k, power in enumerate(front.powers)]
+        block = extrapolate(Block(front.y, [front.lost] * len(stretched)), self.B, stretched, dt)
+        block, slopes = evaluate(slope, self.R, block, self.nodes + 1, dt, {})
+        powers, rest = self._split(self.from_slopes, slopes)
+        gain, error = add(weighted_sums(self.from_offsets, block.offsets), scale(dt, rest))
+        error = pin(error)
+        if self.defects is not None:
+            # A change of step breaks C4. The estimate measures the very term that then gets through.
+            missed, seen = (polynomial(list(x), ratio - 1) for x in self.defects.T)
+            gain = subtract(gain, scale(missed * seen / (seen**2 + 1e-6 * self.defects[0, 1] ** 2), error))
+        moved, lost = shifted(front.y, pin(gain))
+        return Trial(Front(moved, front.y, lost, powers), error)
+
+    def value(self, front: Front, dt: Array, since: Array) -> Tree:
+        """The integral of the slopes, with what that misses at the step's start spread over the step."""
+        theta = since / jnp.where(dt == 0, 1, dt)
+        weights = [(since * theta**k - (-1) ** k * theta * dt) * (1 / (k + 1)) for k in range(len(self.nodes))]
+        return add(front.y, add(weighted_sum(weights, front.powers), scale(theta, subtract(front.y, front.before))))
+
+    def finish(self, front: Front, dt: Array) -> tuple[Tree, Tree]:
+        rests = namespace(self.nodes).stack([self.nodes**k / k for k in range(1, len(self.nodes) + 1)], axis=1)
+        return front.y, stack(plus(scale(dt, weighted_sums(rests, front.powers)), front.y))
+
+
+def _check(tableau: Tableau) -> None:
+    cause = None
+    if not is_traced(tableau.A) and (abs(tableau.A - tableau.A[-1]).max() > 1e-6 or tableau.excess.any()):
+        cause = "the rows of A are not one row that sums to 1"
+    elif not is_traced(tableau.c) and (np.ptp(tableau.c) > 1 or len(set(tableau.c)) < tableau.stages):
+        cause = "its entries are not at distinct times within one step"
+    elif tableau.stages == 1 or tableau.facts and min(tableau.facts.order, tableau.facts.truncation_order) < 1:
+        cause = "it needs two entries and a truncation order of 1, to estimate its error"
+    if cause:
+        raise ValueError(f"This scheme cannot change its step: {cause}. Give steps or dt, or choose another scheme.")

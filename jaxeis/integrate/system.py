@@ -1,0 +1,92 @@
+"""One solve's inputs, as a driver sees them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..runtime import mesh
+from ..runtime.arrays import Array, Tree
+from ..runtime.lanes import Lanes
+from ..runtime.routine import Arrays
+from .field import Field
+from .packing import Packing
+from .span import Span
+
+
+def static(default: Any = None) -> Any:
+    return field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class System:
+    """A pytree. Known coefficients in it are NumPy arrays, and stay constants of the program."""
+
+    field: Field
+    y0: Tree
+    span: Span
+    marks: Array | None
+    """The output times, as distances from `t0`."""
+    code: Array
+    """A failure that the inputs already show."""
+    stepper: Any
+    pace: Any
+    max_steps: int = static()
+
+
+_MOST_SPLIT = 32
+
+
+class View:
+    """A `System` as the steps work on it: states are packed, and every value has the lanes as its last axes.
+
+    `source` gives the system of one lane, from that lane's share of `args`.
+    """
+
+    def __init__(
+        self, source: Callable[[Arrays], System], args: Arrays = (), lanes: Lanes = Lanes(), split: int = 0
+    ) -> None:
+        self.source, self.args, self.lanes = source, args, lanes
+        system = source(args)
+        self.field, self.max_steps, self.stepper = system.field, system.max_steps, system.stepper
+        self.y0, self.span, self.code, self.pace, given = self.each(partial(self._pack, split))
+        if given is not None:
+            self.stepper = replace(self.stepper, given=given)
+
+    def each(self, function: Callable[..., Tree], *values: Tree, leading: bool = False) -> Tree:
+        """`function(system, *values)` in every lane."""
+        return self.lanes.each(lambda args, *xs: function(self.source(args), *xs), self.args, *values, leading=leading)
+
+    def _pack(self, split: int, system: System) -> Tree:
+        self.packing, self._scalars = (Packing.of(system.y0, system.field, most) for most in (split, _MOST_SPLIT))
+        pack, pace, given = self.packing.pack, system.pace, getattr(system.stepper, "given", None)
+        if hasattr(pace, "tolerance"):
+            pace = pace._replace(tolerance=pace.tolerance._make(map(pack, pace.tolerance)))
+        y0 = mesh.vary(pack(system.y0), system.field.axes)
+        return y0, system.span, system.code, pace, None if given is None else jax.vmap(pack)(given)
+
+    def slope(self, distance: Array, y: Tree) -> Tree:
+        t, lanes, scalars = self.span.inside(distance), self.lanes.shape, self._scalars
+        if not lanes or type(scalars) is Packing or len(y) > 1:
+            return self.each(lambda system, t, y: self.packing.slope(system.field, t, y), t, y)
+        # Handed over number by number, so that `y[0]` and `jnp.stack` in f move no data.
+        numbers = list(jnp.unstack(y[0].reshape(-1, *lanes)))
+        return [
+            jnp.stack(self.each(lambda system, t, y: scalars.slope(system.field, t, y), t, numbers)).reshape(y[0].shape)
+        ]
+
+    def mean(self, tree: Tree) -> Array:
+        """The mean of a state's numbers, in each lane."""
+        leaves, rank = jax.tree.leaves(tree), len(self.lanes.shape)
+        count = jax.core.max_dim(sum(prod(x.shape[: x.ndim - rank]) for x in leaves), 1)
+        total = sum(x.sum(range(x.ndim - rank)) for x in leaves)
+        return self.field.total(total * (1 / jnp.asarray(count, float))) / self.field.total(1.0)
+
+    def still(self) -> "View":
+        """The same without derivatives."""
+        return View(self.source, jax.lax.stop_gradient(self.args), self.lanes)
