@@ -1,5 +1,6 @@
 """Ways to choose the next point. Each takes one value and gradient an iteration, for a batch of starts."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from ..runtime.arrays import Array, scale, select
+from ..runtime.arrays import Array, scale, select, zeros_like
 from .family import Point
 
 _NOISE = 1e-3
@@ -27,15 +28,31 @@ def _batched(init: Callable[..., Any], advance: Callable[..., Any]) -> Method:
 
 def first_order(optimizer: Any, loss: Callable[[Point], Array]) -> Method:
     """Any optax optimizer. After a point that diverged, it goes back to the last sound one at half the pace."""
-    update = optax.with_extra_args_support(optimizer).update
+    parameters = inspect.signature(optimizer.update).parameters
+    takes_any = any(x.kind is x.VAR_KEYWORD for x in parameters.values())
+
+    def init(point: Point, _: Any) -> Any:
+        pair = optax.LookaheadParams(point, point)
+        try:
+            lookahead = isinstance(jax.eval_shape(optimizer.init, pair), optax.LookaheadState)
+        except (TypeError, ValueError):
+            lookahead = False
+        return optimizer.init(pair if lookahead else point), pair, jnp.ones(())
 
     def advance(state: Any, point: Point, value: Array, gradient: Point) -> tuple[Any, Point]:
         inner, last, pace = state
-        updates, moved = update(gradient, inner, point, value=value, grad=gradient, value_fn=loss)
-        ahead = optax.apply_updates(point, scale(pace, updates))
-        return select(value < jnp.inf, ((moved, point, pace), ahead), ((inner, last, pace / 2), last))
+        extras = {"value": value, "grad": gradient, "value_fn": loss, "obj_fn": loss}
+        extras["grad_fn"] = lambda at, _: jax.grad(loss)(at)
+        extras = {key: x for key, x in extras.items() if takes_any or key in parameters}
+        lookahead, here = isinstance(inner, optax.LookaheadState), last._replace(fast=point)
+        updates, moved = optimizer.update(gradient, inner, here if lookahead else point, **extras)
+        updates = updates if lookahead else optax.LookaheadParams(updates, zeros_like(updates))
+        ahead, slow = optax.apply_updates(here, scale(pace, updates))
+        return select(
+            value < jnp.inf, ((moved, here._replace(slow=slow), pace), ahead), ((inner, last, pace / 2), last.fast)
+        )
 
-    return _batched(lambda point, _: (optimizer.init(point), point, jnp.ones(())), advance)
+    return _batched(init, advance)
 
 
 def adam(rate: float, iterations: int) -> Any:

@@ -6,7 +6,8 @@ import pytest
 from support import circle, geometric_mean, held_out, oscillator, reciprocal, riccati
 
 from jaxeis import Problem, analyze, get_scheme, learn
-from jaxeis.learning.family import Family
+from jaxeis.learning.family import Family, Point
+from jaxeis.learning.methods import first_order
 from jaxeis.learning.progress import Progress
 from jaxeis.studies.problems import PAPER
 
@@ -50,6 +51,28 @@ def test_steps_that_diverge_do_not_lose_the_best_scheme():
     )
     assert np.isfinite(result.history).all() and result.history[-1] <= result.history[0]
     assert analyze(result.scheme).order == 4
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lookahead(optax.sgd(0.2), 3, 0.5),
+        optax.contrib.sophia(0.05, weight_decay=0.0),
+        optax.contrib.sam(optax.sgd(0.2), optax.sgd(0.01)),
+        optax.contrib.sam(optax.sgd(0.2), optax.sgd(0.01), opaque_mode=True),
+        optax.lbfgs(),
+    ],
+    ids=["lookahead", "sophia", "sam", "opaque sam", "lbfgs"],
+)
+def test_optimizers_with_special_needs_find_the_bottom_of_a_bowl(optimizer):
+    def loss(point):
+        return sum(((x - 1) ** 2).sum() for x in point)
+
+    method, points = first_order(optimizer, loss), Point(*np.zeros((3, 1, 2)))
+    state, differentiate = method.init(points, None), jax.jit(jax.vmap(jax.value_and_grad(loss)))
+    for _ in range(100):
+        state, points = method.advance(state, points, *differentiate(points))
+    np.testing.assert_allclose(points, 1, atol=0.1)
 
 
 def test_ctrl_c_keeps_the_best_scheme_and_progress_is_shown(monkeypatch, capsys):
