@@ -74,7 +74,6 @@ def main() -> None:
         "--problems", choices=["validation", "held_out"], default="held_out", help="choose schemes on validation"
     )
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jaxeis.SolveWarning)
     problems = list(SETS[options.problems].values())
 
@@ -105,7 +104,3 @@ def main() -> None:
     print("\nEvaluations to reach an error, with equal steps and a computed start:")
     print(table(["error", *map("{:.0e}".format, targets)], [[k, *map(round, v)] for k, v in costs.items()], left=1))
     save("accuracy", {"budgets": BUDGETS, "errors": errors, "evaluations": costs})
-
-
-if __name__ == "__main__":
-    main()

@@ -12,6 +12,8 @@ from typing import Any
 import diffrax
 import jax
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from scipy.integrate import solve_ivp
 
 from jaxeis import Problem
@@ -67,3 +69,27 @@ def save(name: str, results: Any) -> None:
         json.dumps(machine | versions | {"results": results}, indent=1, default=float)
     )
     print(f"\nWrote {RESULTS / name}.json")
+
+
+def draw_times(name: str, panels: Mapping[str, Mapping[str, list[tuple[float, float]]]]) -> None:
+    """Write `results/NAME.png`: in each panel, each method's points of (seconds, error)."""
+    columns = min(len(panels), 3)
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(4.6 * columns, 3.6 * rows), layout="constrained")
+    colours = ["#0072B2", "#D55E00", "#E69F00", "#009E73", "#CC79A7", "0.4"]
+    for i, (title, curves) in enumerate(panels.items()):
+        axes = figure.add_subplot(rows, columns, i + 1)
+        for colour, (label, curve) in zip(colours, curves.items()):
+            seconds, errors = np.transpose(curve)
+            axes.loglog(
+                errors, 1e3 * seconds, "o-", color=colour, ms=3, lw=2.5 if "jaxeis" in label else 1.2, label=label
+            )
+        axes.set(title=title, xlabel="error", ylabel="milliseconds")
+        axes.invert_xaxis()
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("")
+        axes.grid(color="0.92")
+        axes.legend(fontsize=8)
+    RESULTS.mkdir(exist_ok=True)
+    figure.savefig(RESULTS / f"{name}.png", dpi=110)

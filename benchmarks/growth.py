@@ -73,7 +73,6 @@ def sweep_cost(fewest: int, exact: bool) -> float:
 
 
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)
     factors = {kind: growth(*how) for kind, how in KINDS.items()}
     print(f"Time / memory at 10 times the steps, the state and the batch, from {BASE}:")
     rows = [[kind, *(f"{time:.1f} / {memory:.1f}" for time, memory in x.values())] for kind, x in factors.items()]
@@ -86,7 +85,3 @@ def main() -> None:
         )
     )
     save("growth", {"growth": factors, "sweeps": sweeps})
-
-
-if __name__ == "__main__":
-    main()

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax.experimental import ode
 
 import jaxeis
 from jaxeis import Problem
@@ -18,15 +17,16 @@ _DIFFRAX = {"Tsit5": (diffrax.Tsit5(), 6), "Dopri8": (diffrax.Dopri8(), 13)}
 
 class Run(NamedTuple):
     y: Any
+    """The state at the end, or at the output times."""
     evals: Any
     tries: Any
     """Steps, the rejected ones included."""
 
 
 class Method(NamedTuple):
-    """`run(problem, setting, tries)`. The setting is a tolerance if `adaptive`, else a number of steps.
+    """`run(problem, setting, ts, tries)`. The setting is a tolerance if `adaptive`, else a number of steps.
 
-    It may be traced, for searching. `tries` is the most steps that the run will need, where known.
+    It may be traced, for searching. `tries` is the most steps that the run will need; a gradient is given it.
     """
 
     side: str
@@ -35,20 +35,20 @@ class Method(NamedTuple):
     run: Callable[..., Run]
 
 
-def ours(scheme: str, adaptive: bool) -> Method:
-    def run(p: Problem, setting: Any, tries: int = MOST_STEPS) -> Run:
-        mode = {"rtol": setting, "atol": setting} if adaptive else {"steps": setting}
-        found = jaxeis.solve(p.f, p.y0, p.t0, p.t1, scheme=scheme, args=p.args, max_steps=MOST_STEPS, **mode)
-        return Run(found.y, found.evals, found.steps)
+def ours(scheme: str | None = None, adaptive: bool = True) -> Method:
+    def run(p: Problem, setting: Any, ts: Any = None, tries: int | None = None) -> Run:
+        mode = {"rtol": setting, "atol": setting} if adaptive else {"steps": setting, "max_steps": MOST_STEPS}
+        found = jaxeis.solve(p.f, p.y0, p.t0, p.t1, scheme=scheme, args=p.args, ts=ts, **mode)
+        return Run(found.y if ts is None else found.ys, found.evals, found.steps)
 
-    return Method("jaxeis", scheme + " adaptive" * adaptive, adaptive, run)
+    return Method("jaxeis", scheme or "default", adaptive, run)
 
 
-def peer(name: str, adaptive: bool) -> Method:
+def peer(name: str, adaptive: bool = True) -> Method:
     """A Diffrax solver, in its fastest reverse mode: a checkpoint for every step."""
     solver, evals_per_step = _DIFFRAX[name]
 
-    def run(p: Problem, setting: Any, tries: int = MOST_STEPS) -> Run:
+    def run(p: Problem, setting: Any, ts: Any = None, tries: int | None = None) -> Run:
         found = diffrax.diffeqsolve(
             diffrax.ODETerm(p.f),
             solver,
@@ -57,18 +57,19 @@ def peer(name: str, adaptive: bool) -> Method:
             None if adaptive else (p.t1 - p.t0) / setting,
             jnp.asarray(p.y0),
             p.args,
+            saveat=diffrax.SaveAt(t1=True) if ts is None else diffrax.SaveAt(ts=ts),
             stepsize_controller=diffrax.PIDController(setting, setting) if adaptive else diffrax.ConstantStepSize(),
-            adjoint=diffrax.RecursiveCheckpointAdjoint(tries),
-            max_steps=tries,
+            adjoint=diffrax.RecursiveCheckpointAdjoint(tries or 1),
+            max_steps=tries or MOST_STEPS,
             throw=False,
         )
         steps = found.stats["num_steps"]
-        return Run(found.ys[0], evals_per_step * steps + 1 + 2 * adaptive, steps)
+        return Run(found.ys[0] if ts is None else found.ys, evals_per_step * steps + 1 + 2 * adaptive, steps)
 
-    return Method("Diffrax", name + " adaptive" * adaptive, adaptive, run)
+    return Method("Diffrax", name, adaptive, run)
 
 
-def _rk4(p: Problem, steps: Any, tries: int = MOST_STEPS) -> Run:
+def _rk4(p: Problem, steps: Any, ts: None = None, tries: int | None = None) -> Run:
     dt = (p.t1 - p.t0) / steps
 
     def step(n: Any, y: Any) -> Any:
@@ -83,16 +84,7 @@ def _rk4(p: Problem, steps: Any, tries: int = MOST_STEPS) -> Run:
     return Run(jax.lax.fori_loop(0, steps, step, jnp.asarray(p.y0)), 4 * steps, steps)
 
 
-def _odeint(p: Problem, tolerance: Any, tries: int = MOST_STEPS) -> Run:
-    ts = jnp.array([p.t0, p.t1])
-    return Run(
-        ode.odeint(lambda y, t, args: p.f(t, y, args), p.y0, ts, p.args, rtol=tolerance, atol=tolerance)[1], 0, 0
-    )
-
-
 RK4 = Method("RK4", "RK4", False, _rk4)
-ODEINT = Method("odeint", "odeint", True, _odeint)
-"""Its tolerance cannot be traced."""
 
 
 def cheapest(error_at: Callable[[Any], float], adaptive: bool, target: float) -> Any:

@@ -69,9 +69,4 @@ def detest() -> dict[str, Any]:
 
 
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)
     save("adaptive", {"varying": varying(), "detest": detest()})
-
-
-if __name__ == "__main__":
-    main()

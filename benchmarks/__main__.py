@@ -1,0 +1,27 @@
+"""Run every benchmark, or those named. Each prints its tables, and writes JSON and plots to results/."""
+
+import argparse
+import time
+from importlib import import_module
+
+import jax
+
+PARTS = ["everyday", "equal_steps", "evaluations", "accuracy", "growth"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parts = parser.parse_args().parts or PARTS
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}. Choose from: {', '.join(PARTS)}.")
+    jax.config.update("jax_enable_x64", True)
+    for part in parts:
+        begun, module = time.perf_counter(), import_module(f"{__package__}.{part}")
+        print(f"\n== {part}: {module.__doc__}", flush=True)
+        module.main()
+        print(f"It took {time.perf_counter() - begun:.0f} s.", flush=True)
+        jax.clear_caches()
+
+
+main()
