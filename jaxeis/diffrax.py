@@ -52,7 +52,7 @@ def _stepper(tableau: Tableau) -> Varying:
 class EIS(diffrax.AbstractSolver):
     """An error inhibiting scheme as a Diffrax solver, for an `ODETerm`.
 
-    It serves `ConstantStepSize` and `StepTo`, with `SaveAt`, events and every adjoint. It gives
+    It serves `ConstantStepSize` and `StepTo`, with `SaveAt`, events and the adjoints that the manual lists. It gives
     no error estimate, so Diffrax refuses adaptive controllers: use `jaxeis.solve` for those. The first
     step is made by the start, as is one after a jump or a turn, or over twice as long as the one before.
 

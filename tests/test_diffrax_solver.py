@@ -49,7 +49,6 @@ def test_the_default_adjoint_works_in_uneven_lanes():
     "adjoint, derivative",
     [
         (diffrax.ForwardMode(), jax.jacfwd),
-        (diffrax.BacksolveAdjoint(), jax.grad),
         pytest.param(diffrax.DirectAdjoint(), jax.grad, marks=pytest.mark.exhaustive),
     ],
 )

@@ -40,6 +40,7 @@ class System:
 
 
 _MOST_SPLIT = 32
+_ONE_LANE = Lanes()
 
 
 class View:
@@ -49,7 +50,7 @@ class View:
     """
 
     def __init__(
-        self, source: Callable[[Arrays], System], args: Arrays = (), lanes: Lanes = Lanes(), split: int = 0
+        self, source: Callable[[Arrays], System], args: Arrays = (), lanes: Lanes = _ONE_LANE, split: int = 0
     ) -> None:
         self.source, self.args, self.lanes = source, args, lanes
         system = source(args)

@@ -1,7 +1,7 @@
 """Ways to choose the next point. Each takes one value and gradient an iteration, for a batch of starts."""
 
-import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -28,8 +28,6 @@ def _batched(init: Callable[..., Any], advance: Callable[..., Any]) -> Method:
 
 def first_order(optimizer: Any, loss: Callable[[Point], Array]) -> Method:
     """Any optax optimizer. After a point that diverged, it goes back to the last sound one at half the pace."""
-    parameters = inspect.signature(optimizer.update).parameters
-    takes_any = any(x.kind is x.VAR_KEYWORD for x in parameters.values())
 
     def init(point: Point, _: Any) -> Any:
         pair = optax.LookaheadParams(point, point)
@@ -41,11 +39,9 @@ def first_order(optimizer: Any, loss: Callable[[Point], Array]) -> Method:
 
     def advance(state: Any, point: Point, value: Array, gradient: Point) -> tuple[Any, Point]:
         inner, last, pace = state
-        extras = {"value": value, "grad": gradient, "value_fn": loss, "obj_fn": loss}
-        extras["grad_fn"] = lambda at, _: jax.grad(loss)(at)
-        extras = {key: x for key, x in extras.items() if takes_any or key in parameters}
         lookahead, here = isinstance(inner, optax.LookaheadState), last._replace(fast=point)
-        updates, moved = optimizer.update(gradient, inner, here if lookahead else point, **extras)
+        update = partial(optimizer.update, gradient, inner, here if lookahead else point)
+        updates, moved = _with_extras(update, value, gradient, loss)
         updates = updates if lookahead else optax.LookaheadParams(updates, zeros_like(updates))
         ahead, slow = optax.apply_updates(here, scale(pace, updates))
         return select(
@@ -53,6 +49,18 @@ def first_order(optimizer: Any, loss: Callable[[Point], Array]) -> Method:
         )
 
     return _batched(init, advance)
+
+
+def _with_extras(update: Callable[..., Any], value: Array, gradient: Point, loss: Callable[[Point], Array]) -> Any:
+    """Optimizers ask for the loss under different names, and some refuse the names that they do not use."""
+    searching = {"value": value, "grad": gradient, "value_fn": loss}
+    errors = []
+    for extras in (searching, {}, {"obj_fn": loss}, {"grad_fn": lambda at, _: jax.grad(loss)(at)}):
+        try:
+            return update(**extras)
+        except (TypeError, ValueError) as error:
+            errors.append(error)
+    raise TypeError(f"The optimizer needs more than the loss and its derivatives, so choose another: {errors[0]}")
 
 
 def adam(rate: float, iterations: int) -> Any:

@@ -33,13 +33,23 @@ class Lanes(NamedTuple):
 
     shape: tuple[Any, ...] = ()
     batched: tuple[Mask, ...] = ()
+    mesh_axes: tuple[Any, ...] = ()
+    """Those that each is explicitly sharded over, or None."""
 
     def each(self, function: Callable[..., Tree], args: Arrays, *values: Tree, leading: bool = False) -> Tree:
         """`function(args, *values)` in every lane. Lanes are last in `values`, and in the result unless `leading`."""
         for depth, (size, batched) in enumerate(zip(self.shape[::-1], self.batched[::-1]), 1):
             axes = ([0 if flag else None for flag in batched], *[-depth] * len(values))
             function = jax.vmap(function, axes, 0 if leading else -depth, axis_size=size)
-        return function(list(args), *values)
+        found = function(list(args), *jax.tree.map(self._sharded, values))
+        return jax.tree.map(lambda x: self._sharded(x, leading), found)
+
+    def _sharded(self, x: Array, leading: bool = False) -> Array:
+        if not any(self.mesh_axes):
+            return x
+        spec, rank = tuple(jax.typeof(x).sharding.spec), len(self.shape)
+        spec = (*self.mesh_axes, *spec[rank:]) if leading else (*spec[:-rank], *self.mesh_axes)
+        return jax.sharding.reshard(x, jax.sharding.PartitionSpec(*spec))
 
     def leading(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
         """`function`, for arrays whose first axes are lanes."""

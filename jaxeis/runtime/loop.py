@@ -93,5 +93,5 @@ class Loop(Routine):
     def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
         if axis.name in self.names or any(chosen(batched, self.uniform)):
             return super().mapped(batched, axis)
-        lanes = Lanes((axis.size, *self.lanes.shape), (batched, *self.lanes.batched))
+        lanes = Lanes(*((new, *old) for new, old in zip((axis.size, batched, axis.explicit_mesh_axis), self.lanes)))
         return replace(self, lanes=lanes, types=lane_types(self.types, axis), saved_types=()), batched

@@ -42,11 +42,11 @@ class Traced:
     @property
     def names(self) -> frozenset[Any]:
         """The named axes that it uses."""
-        return frozenset(effect.name for effect in self.program.jaxpr.effects if hasattr(effect, "name"))
+        return frozenset(effect.name for effect in self.program.jaxpr.effects if _is_axis(effect))
 
     @property
     def has_effects(self) -> bool:
-        return not all(hasattr(effect, "name") for effect in self.program.jaxpr.effects)
+        return not all(map(_is_axis, self.program.jaxpr.effects))
 
     def quiet(self) -> "Traced":
         """The function without its prints and checks, and with its references as they are now."""
@@ -69,6 +69,10 @@ def trace(function: Callable[..., Tree], *args: Tree, source: Tree) -> Traced:
     return Traced(
         list(closed.consts), Program((_identity(source), str(jaxpr), values), jaxpr, jax.tree.structure(shapes))
     )
+
+
+def _is_axis(effect: Any) -> bool:
+    return hasattr(effect, "name") and not hasattr(effect, "input")
 
 
 def _identity(source: Any) -> Hashable:

@@ -57,7 +57,7 @@ def test_steps_that_diverge_do_not_lose_the_best_scheme():
     "optimizer",
     [
         optax.lookahead(optax.sgd(0.2), 3, 0.5),
-        optax.contrib.sophia(0.05, weight_decay=0.0),
+        optax.contrib.sophia(0.05, b1=0.5, weight_decay=0.0),
         optax.contrib.sam(optax.sgd(0.2), optax.sgd(0.01)),
         optax.contrib.sam(optax.sgd(0.2), optax.sgd(0.01), opaque_mode=True),
         optax.lbfgs(),

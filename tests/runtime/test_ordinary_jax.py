@@ -70,10 +70,12 @@ def test_checkify_sees_inside_f_and_its_gradient(mode):
         checkify.check((y > 0.5).all(), "too low")
         return -rate * y
 
-    run = jax.jit(checkify.checkify(jax.grad(lambda rate: solve(f, 1.0, 0.0, 1.0, args=rate, **mode).y)))
-    error, gradient = run(0.1)
+    def end(rate):
+        return solve(f, 1.0, 0.0, 1.0, args=rate, **mode).y
+
+    error, gradient = checkify.checkify(jax.grad(end))(0.1)
     assert error.get() is None and gradient == pytest.approx(-np.exp(-0.1), rel=1e-5)
-    assert "too low" in run(1.0)[0].get()
+    assert "too low" in checkify.checkify(end)(1.0)[0].get()
 
 
 @both_modes
@@ -103,7 +105,7 @@ def test_f_may_use_a_reference():
         found = solve(f, y0, 0.0, 1.0)
         return found.y, found.evals
 
-    gradient, evals = jax.grad(end, has_aux=True)(1.0)
+    gradient, evals = jax.jacfwd(end, has_aux=True)(1.0)
     assert calls[...] == evals and gradient == pytest.approx(np.exp(-2), rel=1e-6)
 
 

@@ -49,8 +49,8 @@ def _run(system: System, checkpoints: int, inline: bool) -> Solution:
     def check_forward_mode() -> None:
         if not like[0].has_forward_mode(like[1]):
             raise TypeError(
-                "f has no forward derivative (it may hold a custom_vjp), which a second derivative of this solve needs. "
-                "Use equal steps, with a known number of them and no checkpoint, or give f a custom_jvp."
+                "f has no forward derivative (it may hold a custom_vjp), which a second derivative of this solve "
+                "needs. Use equal steps, with a known number of them and no checkpoint, or give f a custom_jvp."
             )
 
     loop = Loop(
