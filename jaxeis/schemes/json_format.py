@@ -92,9 +92,30 @@ def _parse(text: str) -> Any:
         keys = re.findall(r'"(\w+)"\s*:', text[: error.pos])
         place = f"line {error.lineno}, column {error.colno}" + (f', after the key "{keys[-1]}"' if keys else "")
         hint = ' Put a fraction in quotes: "1/2".' if re.match(r"/\s*\d", text[error.pos :]) else ""
+        if cause := _common_slip(text, error.pos):
+            raise ValueError(cause) from None
         raise ValueError(f"it is not valid JSON at {place}: {error.msg}.{hint}") from None
     except RecursionError:
         raise ValueError("it is nested too deeply to be a scheme.") from None
+
+
+def _common_slip(text: str, position: int) -> str | None:
+    """What people add to JSON that it has no room for, if that is where reading stopped."""
+    before, after = text[:position].rstrip(), text[position:].lstrip()
+    if after.startswith(("```", "~~~")):
+        cause = "a Markdown fence. Remove the fence, and keep what is inside it."
+    elif after.startswith(("//", "/*", "#", "%")):
+        cause = 'a comment, which JSON does not allow. Remove it, or make it a key such as "note".'
+    elif re.match(r",\s*[]}]", after) or before.endswith(",") and after.startswith(("]", "}")):
+        cause, position = (
+            "a trailing comma, which JSON does not allow. Remove it.",
+            position if after[0] == "," else len(before),
+        )
+    elif fence := re.search(r"^ *(```|~~~)", text, re.M):
+        cause, position = "a Markdown fence. Keep only what is inside it.", fence.start()
+    else:
+        return None
+    return f"line {text.count(chr(10), 0, position) + 1} has {cause}"
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

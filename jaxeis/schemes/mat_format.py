@@ -14,6 +14,7 @@ _MATRIX, _COMPRESSED = 14, 15
 _NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
 _NUMBER_CLASSES = range(6, 16)
 _COMPLEX = 0x800
+_KEYS = (b"D", b"A", b"c", b"R")
 _DAMAGED = "it is not a readable MATLAB 5 to 7 file. In MATLAB, save it again with -v7."
 
 
@@ -37,7 +38,7 @@ def decode(data: bytes, name: str, max_bytes: int) -> Scheme:
 
 
 def _real_matrices(data: bytes, max_bytes: int) -> bytes:
-    """The file, unpacked, with its well-formed real matrices alone.
+    """The file, unpacked, with only the scheme's well-formed real matrices.
 
     SciPy trusts the tags in a file: a damaged one can crash the process, or unpack without bound.
     """
@@ -57,6 +58,8 @@ def _real_matrices(data: bytes, max_bytes: int) -> bytes:
                 kind, body = next(_elements(unpacked, order))
             parts = list(_elements(body, order)) if kind == _MATRIX else []
             (flags,) = struct.unpack_from(order + "I", parts[0][1])
+            if parts[2][1] not in _KEYS:  # The rest is not needed, whatever its name or kind.
+                continue
             if flags & 0xFF in _NUMBER_CLASSES and not flags & _COMPLEX:
                 if len(parts) != 4 or len(parts[0][1]) != 8 or {part[0] for part in parts} - _NUMBER_TYPES:
                     raise ValueError(_DAMAGED)

@@ -158,3 +158,27 @@ def test_the_authors_schemes_reach_their_published_orders(name, order):
 def test_the_authors_implicit_scheme_is_refused():
     with pytest.raises(SchemeFileError, match="implicit"):
         load_scheme(shared("published-schemes/iEIS2s3p.mat"))
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        (f"```json\n{VERSION_1}```\n", "line 1 has a Markdown fence"),
+        (f"My scheme:\n\n```\n{VERSION_1}```\n", "line 3 has a Markdown fence"),
+        ("// from the paper\n" + VERSION_1, "line 1 has a comment"),
+        (VERSION_1.replace(' "B"', ' # the slopes\n "B"'), "line 3 has a comment"),
+        (VERSION_1.replace("]]}", "]],\n}"), "line 3 has a trailing comma"),
+        (VERSION_1.replace("0],", "0,],"), "line 2 has a trailing comma"),
+    ],
+)
+def test_what_json_has_no_room_for_is_named_with_its_line(text, cause, tmp_path):
+    (tmp_path / "scheme.json").write_text(text)
+    with pytest.raises(SchemeFileError, match=cause):
+        load_scheme(tmp_path / "scheme.json")
+
+
+def test_a_mat_file_may_hold_a_variable_with_any_name(tmp_path):
+    file = io.BytesIO()
+    savemat(file, {"D": EIS_PLUS.A, "A": EIS_PLUS.B, "c": EIS_PLUS.c, "R": EIS_PLUS.R, "gr__e": 1.0})
+    (tmp_path / "scheme.mat").write_bytes(file.getvalue().replace(b"gr__e", "grüe".encode()))
+    assert (load_scheme(tmp_path / "scheme.mat").B == EIS_PLUS.B).all()
