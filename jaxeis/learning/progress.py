@@ -1,38 +1,24 @@
-"""A progress bar for terminals."""
+"""The search's progress bar."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from time import monotonic
-
-_WIDTH = 24
+from typing import Any
 
 
 class Progress:
-    """One line on standard error, rewritten in place. `shown=None` shows it only on a terminal."""
+    """A bar on standard error for each phase. `shown=None` shows it only on a terminal."""
 
     def __init__(self, shown: bool | None) -> None:
-        self.shown = sys.stderr.isatty() if shown is None else shown
-        self._label, self._total, self._done, self._drawn = "", 1, 0, 0.0
+        self.hidden = None if shown is None else not shown
+        self._bar: Any = None
 
     @contextmanager
     def phase(self, label: str, total: int) -> Iterator[None]:
-        self._label, self._total, self._done = label, max(total, 1), 0
-        self._draw("compiling")
-        try:
+        from tqdm import tqdm
+
+        with tqdm(desc=label, total=total, disable=self.hidden) as self._bar:
             yield
-        finally:
-            if self.shown:
-                sys.stderr.write("\n")
 
     def advance(self, loss: float) -> None:
-        self._done = min(self._done + 1, self._total)
-        if self._done == self._total or monotonic() - self._drawn > 0.1:
-            self._draw(f"loss {loss:.3f}")
-
-    def _draw(self, note: str) -> None:
-        if self.shown:
-            filled = "#" * (_WIDTH * self._done // self._total)
-            sys.stderr.write(f"\r{self._label:<8} [{filled:<{_WIDTH}}] {self._done}/{self._total} {note:<14}")
-            sys.stderr.flush()
-            self._drawn = monotonic()
+        self._bar.set_postfix_str(f"loss {loss:.3f}", refresh=False)
+        self._bar.update()

@@ -87,7 +87,7 @@ def test_ctrl_c_keeps_the_best_scheme_and_progress_is_shown(monkeypatch, capsys)
     result = learn(RICCATI, init="eis3c", steps=30, progress=True)
     assert result.interrupted and len(result.history) == 21 and result.history[-1] < result.history[0]
     assert analyze(result.scheme).order == 4
-    assert "train    [" in capsys.readouterr().err
+    assert "train:" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
