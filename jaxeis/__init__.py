@@ -9,6 +9,7 @@ from typing import Any as _Any
 from .analysis.propagation import duhamel_error, growth_bound, solution_operator
 from .analysis.report import Report, analyze
 from .analysis.stability import step_matrix
+from .integrate.control.events import Event
 from .integrate.odeint import odeint
 from .integrate.output.solution import Solution, SolveWarning, Status
 from .integrate.solve import solve
@@ -23,6 +24,7 @@ from .studies.problem import Problem
 __version__ = "0.1.0"
 
 __all__ = [
+    "Event",
     "Learned",
     "Problem",
     "Report",

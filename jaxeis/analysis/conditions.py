@@ -14,6 +14,7 @@ import numpy as np
 from ..runtime.arrays import Array
 from ..schemes.order import truncation_terms, truncation_vector
 from ..schemes.scheme import Scheme, coefficients_of, entries_of
+from .stability import stability_extent
 
 TOLERANCE = 1e-11
 SINGLE_TOLERANCE = 1e-5
@@ -24,6 +25,7 @@ class Conditions:
 
     def __init__(self, scheme: Scheme, tolerance: float | None = None) -> None:
         entries_of(scheme)  # Refuses traced coefficients.
+        self.scheme = scheme
         self.coefficients = coefficients_of(scheme, exact=True)
         self.exact = self.coefficients.A.dtype == object
         if tolerance is None:
@@ -100,6 +102,11 @@ class Conditions:
     def order(self) -> int:
         """The global order that follows; 0 for a scheme that does not converge."""
         return max(self.truncation_order + self.error_inhibiting, 0) if self.zero_stable else 0
+
+    @cached_property
+    def extents(self) -> tuple[float, float]:
+        """How far along the negative real and the imaginary axis nothing grows by a thousandth a step."""
+        return stability_extent(self.scheme, -1, 1e-3), stability_extent(self.scheme, 1j, 1e-3)
 
     @cached_property
     def postprocessable(self) -> bool:

@@ -43,21 +43,26 @@ def real(name: str, value: Any, ndim: int = 0) -> Array:
     return array.astype(float)
 
 
-def _rounding(*values: Any) -> float:
+def rounding(*values: Any) -> float:
     """The coarsest precision among these numbers, as they were given."""
     dtypes = [x.dtype for x in jax.tree.leaves(values) if hasattr(x, "dtype")]
     return max(float(jnp.finfo(d).eps) for d in [np.float64, *dtypes] if jnp.issubdtype(d, jnp.floating))
 
 
-def as_span(t0: Any, t1: Any) -> tuple[Span, Array]:
+def as_span(t0: Any, t1: Any, may_end: bool = False) -> tuple[Span, Array]:
+    """If an event `may_end` the solve, `t1` may be infinite. It then becomes a time that no solve is meant to reach."""
     t0, t1 = real("t0", t0), real("t1", t1)
-    xp = namespace(t0, t1)
-    for name, time in (("t0", t0), ("t1", t1)):
-        require(namespace(time).isfinite(time), name + " must be finite, but it is {}.", time)
+    xp, endless = namespace(t0, t1), np.False_
+    if may_end:
+        endless = namespace(t1).isinf(t1)
+        t1 = xp.where(endless, t0 + xp.sign(t1) * float(jnp.finfo(jnp.result_type(float)).max) ** 0.4, t1)
+    require(namespace(t0).isfinite(t0), "t0 must be finite, but it is {}.", t0)
+    message = "t1 must be finite, but it is {}. It may be infinite only with an Event that ends the solve, one with no update."
+    require(namespace(t1).isfinite(t1), message, t1)
     valid = xp.isfinite(t0) & xp.isfinite(t1)
     t0, t1 = xp.where(valid, t0, 0), xp.where(valid, t1, 0)
     direction = xp.where(t1 < t0, -1.0, 1.0)
-    return Span(t0, t1, direction, direction * (t1 - t0)), valid
+    return Span(t0, t1, direction, direction * (t1 - t0), endless), valid
 
 
 def as_marks(ts: Any, span: Span, ends: Any) -> tuple[Array, Array]:
@@ -65,7 +70,7 @@ def as_marks(ts: Any, span: Span, ends: Any) -> tuple[Array, Array]:
     given, ts = ts, real("ts", ts, ndim=1)
     xp = namespace(ts, span)
     along = span.direction * (ts - span.t0)
-    slack = 2 * _rounding(given, ends, ts) * xp.maximum(abs(span.t0), abs(span.t1))
+    slack = 2 * rounding(given, ends, ts) * xp.maximum(abs(span.t0), xp.where(span.endless, 0, abs(span.t1)))
     inside = xp.all((along >= -slack) & (along <= span.length + slack))
     require(inside, "ts has times outside the span from t0 to t1, or NaN: {}. Widen the span or drop them.", ts)
     ordered = xp.all(along[1:] >= along[:-1])
@@ -101,19 +106,22 @@ def _untraced(tree: Tree) -> Tree:
     return jax.tree.map(reveal, tree)
 
 
+def valid_dt(dt: Any) -> Array:
+    return require(abs(real("dt", dt)) > 0, "dt is {}. Give the size of the step, a number other than zero.", dt)
+
+
 def steps_for(dt: Any, span: Span, ends: Any, lead: Array, limit: int) -> tuple[Array, Array]:
     """The fewest steps of at most `dt` that cover the span, and whether `dt` is valid."""
-    size = abs(real("dt", dt))
-    valid = require(size > 0, "dt is {}. Give the size of the step, a number other than zero.", dt)
-    span, lead = _untraced((span, lead))
+    size, valid = abs(real("dt", dt)), valid_dt(dt)
+    span, lead = _untraced((span._replace(endless=None), lead))
     # A traced c hides how much of the span the first block covers; none is the safe guess.
     lead = 0.0 if is_traced(lead) and not is_traced(size, span) else lead
     xp = namespace(size, span, lead)
     size = xp.where(valid, size, 1)
     with np.errstate(over="ignore", invalid="ignore"):
         ratio = span.length / size
-        rounding = 2 * _rounding(dt, ends, size, span)
-        slack = rounding * ratio + xp.minimum(rounding * (abs(span.t0) + abs(span.t1)) / size, 0.01)
+        eps = 2 * rounding(dt, ends, size, span)
+        slack = eps * ratio + xp.minimum(eps * (abs(span.t0) + abs(span.t1)) / size, 0.01)
         steps = xp.maximum(xp.ceil(ratio - lead - xp.minimum(slack, 0.5)), 1)
     if xp is jnp:
         return jnp.minimum(steps, 2.0**30).astype(int), valid
@@ -121,26 +129,41 @@ def steps_for(dt: Any, span: Span, ends: Any, lead: Array, limit: int) -> tuple[
     return int(steps), valid
 
 
-def as_adaptive(rtol: Any, atol: Any, max_dt: Any, y0: Tree) -> tuple[Adaptive, Array]:
+def as_adaptive(rtol: Any, atol: Any, max_dt: Any, first_dt: Any, y0: Tree) -> tuple[Adaptive, Array]:
     """A tolerance left out follows the other one. With both left out, they suit the state's dtype."""
     follows = rtol is None
     if follows:
-        eps = _rounding(jax.tree.map(lambda x: np.zeros((), x.real.dtype), y0))
+        eps = rounding(jax.tree.map(lambda x: np.zeros((), x.real.dtype), y0))
         rtol = 1e-8 if eps < 1e-10 else max(1e-5, 4 * eps)
         if atol is not None and same_structure(atol, 0) and np.ndim(atol) == 0:
             rtol = atol
-    rtol, atol = real("rtol", rtol), rtol if atol is None else atol
-    if not same_structure(atol, y0):
-        atol = jax.tree.map(lambda _: atol, y0)
+    given, valid = {"rtol": rtol, "atol": rtol if atol is None else atol}, True
+    for name in ("atol", "rtol") if follows else given:
+        given[name] = _like_state(name, given[name], y0)
+        for value in jax.tree.leaves(given[name]):
+            usable = ((value >= 0) & (value < np.inf)).all()
+            valid = valid & require(usable, name + " is {}. A tolerance must be finite and not negative.", value)
+    max_dt = real("max_dt", np.inf if max_dt is None else max_dt)
+    valid = valid & require(max_dt > 0, "max_dt must be positive, but it is {}.", max_dt)
+    if first_dt is not None:
+        first_dt = abs(real("first_dt", first_dt))
+        valid = valid & require(first_dt > 0, "first_dt is {}. Give a size other than zero, or leave it out.", first_dt)
+    xp = namespace(given)
+    relative, absolute = (
+        xp.stack([x.max(initial=0) for x in jax.tree.leaves(given[k])]).max() for k in ("rtol", "atol")
+    )
+    return Adaptive(Tolerance(**given), xp.where(relative > 0, relative, absolute), max_dt, first_dt), valid
+
+
+def _like_state(name: str, value: Any, y0: Tree) -> Tree:
+    """For each leaf of `y0`, a scalar or an array of its shape."""
 
     def for_leaf(state: Array, value: Any) -> Array:
-        return real("atol", value, ndim=state.ndim if np.shape(value) == state.shape else 0)
+        if np.ndim(value) and np.shape(value) != state.shape:
+            raise ValueError(
+                f"{name} has shape {np.shape(value)}, but must be a real number or have the state's shape, "
+                f"{state.shape}. To solve for many values, use jax.vmap."
+            )
+        return real(name, value, ndim=np.ndim(value))
 
-    atol = jax.tree.map(for_leaf, y0, atol)
-    max_dt = real("max_dt", np.inf if max_dt is None else max_dt)
-    valid = require(max_dt > 0, "max_dt must be positive, but it is {}.", max_dt)
-    named = [("rtol", rtol), *(("atol", leaf) for leaf in jax.tree.leaves(atol))]
-    for name, value in named[::-1] if follows else named:
-        usable = ((value >= 0) & (value < np.inf)).all()
-        valid = valid & require(usable, name + " is {}. A tolerance must be finite and not negative.", value)
-    return Adaptive(Tolerance(jax.tree.map(lambda _: rtol, y0), atol), max_dt), valid
+    return jax.tree.map(for_leaf, y0, value if same_structure(value, y0) else jax.tree.map(lambda _: value, y0))

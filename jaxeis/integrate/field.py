@@ -30,6 +30,8 @@ class Field:
     """Inside `shard_map`: the mesh axes that the state varies over."""
     coupled: mesh.Axes = field(metadata={"static": True})
     """The named axes that `f` communicates over. Along these, the solves share one clock."""
+    modes: str = field(default="", metadata={"static": True})
+    """The derivatives that `f` has in the state: "both", "reverse" (it holds a `custom_vjp`), or "none"."""
 
     def __call__(self, t: Array, y: Tree) -> Tree:
         return self.function(self.clock(t), mesh.vary(y, self.axes), self.args)
@@ -42,16 +44,16 @@ class Field:
         """The sum of `value` over the solves that share the clock."""
         return jax.lax.psum(mesh.vary(value, self.coupled), tuple(self.coupled)) if self.coupled else value
 
-    def quiet(self) -> "Field":
-        return replace(self, function=self.function.quiet())
 
-    def has_forward_mode(self, y: Tree) -> bool:
-        """Whether `f` has a forward derivative in the state. One with a `custom_vjp` or a callback has none."""
-        try:
-            tangent = jax.make_jaxpr(lambda f, y: jax.jvp(lambda y: f(0.0, y), (y,), (y,)))(self, y)
-        except (TypeError, ValueError, NotImplementedError):
-            return False
-        return all(x.primitive.name != "custom_lin" for x in equations(tangent.jaxpr))
+def _modes(f: Field, y: Tree) -> str:
+    names = {x.primitive.name for x in equations(f.function.program.jaxpr)}
+    if not any(word in name for name in names for word in ("custom_", "call", "ffi")):
+        return "both"
+    try:
+        tangent = jax.make_jaxpr(lambda f, y: jax.jvp(lambda y: f(0.0, y), (y,), (y,)))(f, y)
+    except (TypeError, ValueError, NotImplementedError):
+        return "none"
+    return "reverse" if any(x.primitive.name == "custom_lin" for x in equations(tangent.jaxpr)) else "both"
 
 
 def as_state(y0: Tree, name: str = "y0") -> Tree:
@@ -173,7 +175,8 @@ def trace_field(f: VectorField, y0: Tree, args: Any, others: Tree = ()) -> Field
     jaxpr = plain.function.program.jaxpr
     axes = mesh.varying_axes([y0, others, [var.aval for var in jaxpr.outvars]])
     coupled = mesh.coupled_axes(jaxpr) & (axes | plain.function.names)
-    return attempt(axes, coupled) if axes else replace(plain, coupled=coupled)
+    found = attempt(axes, coupled) if axes else plain
+    return replace(found, coupled=coupled, modes=_modes(found, mesh.vary(y0, axes)))
 
 
 def _is_traceable(leaf: Any, floats: bool) -> bool:

@@ -1,34 +1,32 @@
 """`solve`: from the user's arguments to one compiled loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from math import isqrt
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
-from ..runtime.arrays import Array, Tree, is_traced, take
-from ..runtime.mesh import own_settings
+from ..runtime import mesh
+from ..runtime.arrays import Array, Tree, is_traced
 from ..runtime.reversal import FEWEST_CHECKPOINTS, MOST_CHECKPOINTS
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme
 from . import arguments
+from .compiled import Recipe, Setup, run
 from .control.even import Even
-from .drivers.loop import run_loop
-from .drivers.scan import run_scan
-from .field import VectorField, as_state, trace_field
-from .output.failure import conclude, first_failure, not_finite
-from .output.solution import Solution, Status, warn_if_failed
-from .span import Span
-from .steppers.equal import Equal, given_block
+from .control.events import Event, Events, as_events
+from .control.jumps import as_jumps
+from .equal_steps import Count, count_steps, longest_step
+from .field import Field, VectorField, as_state, trace_field
+from .hooks import Hooks
+from .output.solution import Solution, warn_if_failed
+from .steppers.equal import given_block
 from .steppers.postprocess import fewest_steps
-from .steppers.tableau import Tableau, tableau_of
-from .steppers.varying import Varying
+from .steppers.tableau import tableau_of
 from .system import System
 
-DEFAULT_MAX_STEPS = 100_000
+DEFAULT_MAX_STEPS, DENSE_MAX_STEPS = 100_000, 4096
 
 
 def solve(
@@ -42,133 +40,161 @@ def solve(
     start: Callable[[Array], Tree] | None = None,
     *,
     dt: Array | None = None,
-    rtol: Array | None = None,
+    rtol: Tree = None,
     atol: Tree = None,
     max_dt: Array | None = None,
     max_steps: int | None = None,
     ts: Array | None = None,
     checkpoint: bool = False,
     postprocess: bool = False,
+    first_dt: Array | None = None,
+    jump_ts: Array | None = None,
+    on_jump: Callable[[Array, Tree, Any], Tree] | None = None,
+    events: Event | Sequence[Event] | None = None,
+    max_events: int = 16,
+    save: Callable[[Array, Tree, Any], Tree] | None = None,
+    dense: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """Solve `y' = f(t, y, args)` from `y(t0) = y0` to `t1`.
 
     With `steps` or `dt` the steps are equal; otherwise they adapt to `rtol` and `atol`. It works under
     `jit`, `vmap` and `shard_map`, and has forward and reverse derivatives in `y0`, `t0`, `t1`, `ts`,
-    `args`, whatever `f` closes over, and the scheme's coefficients.
+    `jump_ts`, `args`, whatever `f` closes over, and the scheme's coefficients.
 
     Args:
         f: returns the slope, shaped like `y0`. It sees one state, and only times within the span.
         y0: any pytree of real or complex arrays or numbers. Integers become floats.
-        t0, t1: scalars. `t1 < t0` runs backward.
+        t0, t1: scalars. `t1 < t0` runs backward. `t1` may be infinite if an event ends the solve.
         steps: the number of equal steps.
         scheme: a `Scheme` or a name from `list_schemes()`. The default is the best general one.
         args: anything; it is passed on to `f`.
         start: with equal steps, a known solution `start(t)` to take the first block from.
         dt: an upper bound on the size of equal steps. It shrinks so that the solve ends on `t1`.
         rtol, atol: each step's error estimate is held to `atol + rtol |y|` in the root mean square.
-            `atol` is a scalar or shaped like `y0`. One left out follows the other; the default is
+            Each is a scalar or shaped like `y0`. One left out follows the other; the default is
             1e-8 in float64 and 1e-5 in float32.
         max_dt: an upper bound on the size of adaptive steps.
         max_steps: the solve fails past this many steps, rejected ones included. A traced `steps` or
-            `dt` needs it. For adaptive steps the default is 100,000.
+            `dt` needs it. For adaptive steps the default is 100,000, or 4096 with `dense`.
         ts: shape (n,); times from `t0` towards `t1` at which to report the state.
         checkpoint: take gradients in O(√steps) memory or less, by computing steps again.
         postprocess: with equal steps and an EIS+ scheme, gain one order at `t1`.
+        first_dt: the size of the first adaptive step to try. By default it is chosen from two evaluations.
+        jump_ts: shape (n,); times, in any order, at which `f` may be discontinuous. No step crosses one, and
+            those outside the span are ignored. With `steps` or `dt`, each piece has its own equal steps.
+        on_jump: `on_jump(i, y, args)` gives the state after `jump_ts[i]`. A jump on `t0` applies, one on `t1` not.
+        events: an `Event`, or several.
+        max_events: how many events the `Solution` records. Any number may happen.
+        save: `save(t, y, args)` gives what `ys` holds at each of `ts`, in place of the state.
+        dense: store every step, so that the `Solution` can be called with any time.
+        progress: show a bar on standard error.
 
     Returns:
         A `Solution`. If only the values show a failure, its `ok` is false and its states are NaN;
         outside any transformation there is also a `SolveWarning`.
     """
-    scheme, y0 = as_scheme(scheme), as_state(y0)
-    tableau = tableau_of(scheme)
-    limit = arguments.step_limit(scheme.stages)
+    scheme, y0, watched = as_scheme(scheme), as_state(y0), as_events(events)
+    tableau, limit = tableau_of(scheme), arguments.step_limit(scheme.stages)
     max_steps = None if max_steps is None else arguments.count("max_steps", max_steps, limit)
-    span, valid = arguments.as_span(t0, t1)
-    marks, given = None, None
-    if ts is not None:
-        marks, valid_ts = arguments.as_marks(ts, span, (t0, t1))
-        valid = valid & valid_ts
+    may_end = any(event.update is None for event in watched)
+    span, valid = arguments.as_span(t0, t1, may_end)
+    marks, valid_ts = (None, True) if ts is None else arguments.as_marks(ts, span, (t0, t1))
+    jumps, valid_jumps = (None, True) if jump_ts is None else as_jumps(jump_ts, span, y0)
+    if ts is None:
+        _refuse("output times. Give ts as well", save=save)
+    if jumps is None:
+        _refuse("declared jumps. Give their times as jump_ts", on_jump=on_jump)
+    if watched or jumps is not None:
+        _refuse("a solve with no jump_ts and no events. Leave it out", postprocess=postprocess or None)
+    restarts = jumps is not None or any(event.update is not None for event in watched)
 
-    too_many, known_steps, checkpoints = False, None, None
+    pace: Any
+    given, budget = None, DENSE_MAX_STEPS if dense else DEFAULT_MAX_STEPS
+    checkpoints: int | None = FEWEST_CHECKPOINTS if checkpoint else MOST_CHECKPOINTS
     if steps is None and dt is None:
         _refuse("equal steps. Give steps or dt as well, or leave it out", start=start, postprocess=postprocess or None)
-        pace, valid_steps = arguments.as_adaptive(rtol, atol, max_dt, y0)
-        max_steps, checkpoints = max_steps or DEFAULT_MAX_STEPS, FEWEST_CHECKPOINTS if checkpoint else MOST_CHECKPOINTS
+        pace, valid_steps = arguments.as_adaptive(rtol, atol, max_dt, first_dt, y0)
+        count = Count(None, valid_steps)
     else:
-        _refuse("adaptive steps. Give either a tolerance, or steps or dt", rtol=rtol, atol=atol, max_dt=max_dt)
-        fewest = fewest_steps(tableau, postprocess)
-        pace, valid_steps, too_many = _count_steps(steps, dt, span, (t0, t1), tableau, fewest, max_steps, limit)
-        given = None if start is None else given_block(start, tableau, span, pace, y0)
-        if checkpoint:
-            checkpoints = min(max(isqrt(max_steps if is_traced(pace) else pace), 4), MOST_CHECKPOINTS)  # type: ignore[arg-type]
-        elif is_traced(pace):
-            checkpoints = MOST_CHECKPOINTS
+        reason = "adaptive steps. Give either a tolerance, or steps or dt"
+        _refuse(reason, rtol=rtol, atol=atol, max_dt=max_dt, first_dt=first_dt)
+        if steps is not None and dt is not None:
+            raise ValueError("Both steps and dt were given. Give one: each of them fixes the other.")
+        if restarts:
+            _refuse("a solve that starts once, with no jump_ts and no update. Leave it out", start=start)
+        if dt is not None and start is None and (restarts or may_end) and (is_traced(span, dt) or span.endless):
+            count = Count(None, arguments.valid_dt(dt))
+        else:
+            fewest = fewest_steps(tableau, postprocess)
+            count = count_steps(steps, dt, span, (t0, t1), tableau.lead, fewest, max_steps, limit)
+        given = None if start is None else given_block(start, tableau, span, count.steps, y0)
+        pace = Even(count.steps, None)
+        if restarts or count.steps is None:
+            pace = Even(None, None, longest_step(count, dt, span, tableau.lead))
+        if isinstance(count.steps, int):
+            budget = count.steps + budget * restarts if dense or watched else limit
+        if checkpoint and count.steps is not None:
+            checkpoints = min(
+                max(isqrt(count.steps if isinstance(count.steps, int) else max_steps or 0), 4), MOST_CHECKPOINTS
+            )
+    max_steps = max_steps or min(budget, limit)
 
-    traced_scheme = scheme if is_traced(scheme) else None
-    field = trace_field(f, y0, args, (span, valid, valid_steps, traced_scheme, pace, given))
-    system = System(
-        field, y0, span, marks, (valid & valid_steps, too_many), (traced_scheme, given), pace, max_steps or limit
+    setup = Setup(
+        valid & valid_ts & valid_jumps & count.valid, count.too_many, scheme if is_traced(scheme) else None, given
     )
-    if isinstance(pace, int):
+    system = System(
+        None,
+        y0,
+        span,
+        marks,
+        None,
+        None,
+        pace,
+        max_steps,
+        jumps,
+        dense=(max_steps + isinstance(pace, Even)) * bool(dense),
+        progress=bool(progress),
+    )
+    system = _with_functions(system, setup, f, args, on_jump, watched, max_events, save)
+    known_steps = pace.steps if isinstance(pace, Even) and isinstance(pace.steps, int) else None
+    if known_steps and not (watched or save or dense or progress):
         # Reverse mode wants a known number of steps. With nothing traced, one program serves every number.
-        known_steps, checkpoints = (pace, checkpoints) if is_traced(system) else (None, None)
-    solution = _run(system, None if traced_scheme else scheme, known_steps, bool(postprocess), checkpoints)
+        if not is_traced(system, setup):
+            known_steps = checkpoints = None
+        elif not checkpoint:
+            checkpoints = None
+    solution = run(system, setup, Recipe(None if setup.scheme else scheme, known_steps, bool(postprocess), checkpoints))
     warn_if_failed(solution, stacklevel=2)
     return solution if ts is None else replace(solution, ts=jnp.asarray(ts, float))
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3, 4))
-def _run(
-    system: System, known: Scheme | None, steps: int | None, postprocess: bool, checkpoints: int | None
-) -> Solution:
-    (valid, too_many), (scheme, given), field = system.code, system.stepper, system.field
-    tableau = tableau_of(as_scheme(scheme or known))
-    if hasattr(system.pace, "tolerance"):
-        system = replace(system, stepper=Varying.of(tableau))
-    else:
-        pace = Even(steps or system.pace, tableau.lead)
-        system = replace(system, stepper=Equal(tableau, postprocess, given), pace=pace)
-    no_times = system.marks is not None and system.marks.shape[0] == 0
-    with own_settings(system):
-        code = first_failure(
-            (~valid, Status.INVALID_INPUT),
-            (not_finite(field, system.y0), Status.INVALID_START),
-            (too_many, Status.MAX_STEPS),
+def _with_functions(
+    system: System, setup: Setup, f: VectorField, args: Any, on_jump: Any, events: list[Event], recorded: Any, save: Any
+) -> System:
+    """`system`, with the user's functions traced."""
+    recorded = 0 if isinstance(recorded, int) and recorded == 0 else arguments.count("max_events", recorded)
+
+    def traced(field: Field) -> System:
+        hooks = Hooks(field, system.y0, args)
+        return replace(
+            system,
+            field=field,
+            jumps=system.jumps._replace(action=hooks.state(on_jump, "on_jump", "i"))
+            if on_jump is not None
+            else system.jumps,
+            events=Events.of(events, hooks, recorded) if events else None,
+            save=None if save is None else hooks.output(save),
         )
-        span, marks = field.clock((system.span, None if no_times else system.marks))
-        system = replace(system, span=span, marks=marks, code=code)
-        found = conclude(field, run_scan(system) if checkpoints is None else run_loop(system, checkpoints))
-    return replace(found, ys=take(found.block, slice(0))) if no_times else found
+
+    found = traced(trace_field(f, system.y0, args, (system, setup)))
+    # Inside shard_map, a dose or a condition may be all that differs between the devices.
+    if mesh.varying_axes((found.jumps, found.events, found.save)) - found.field.axes:
+        return traced(trace_field(f, system.y0, args, (found, setup)))
+    return found
 
 
 def _refuse(reason: str, **options: Any) -> None:
     for name, value in options.items():
         if value is not None:
             raise ValueError(f"{name} applies only to {reason}.")
-
-
-def _count_steps(
-    steps: Any, dt: Any, span: Span, ends: Any, tableau: Tableau, fewest: int, max_steps: int | None, limit: int
-) -> tuple[Array, Array, Array]:
-    """The number of equal steps, whether what it came from is valid, and whether it passes `max_steps`."""
-    if steps is not None and dt is not None:
-        raise ValueError("Both steps and dt were given. Give one: each of them fixes the other.")
-    valid, source = True, "steps" if dt is None else "dt" if is_traced(dt) else "t0 or t1"
-    if dt is not None:
-        steps, valid = arguments.steps_for(dt, span, ends, tableau.lead, limit)
-        steps = jnp.maximum(steps, fewest) if is_traced(steps) else max(steps, fewest)
-    if not is_traced(steps):
-        steps = arguments.count("steps", steps, limit)
-        arguments.require(steps >= fewest, "postprocess=True needs at least {} steps with this scheme.", fewest)
-        message = f"The solve needs {steps} steps, but max_steps is {{}}. Raise max_steps."
-        arguments.require(steps <= (max_steps or steps), message, max_steps)
-        return steps, valid, False
-    if max_steps is None:
-        raise ValueError(
-            f"{source} is traced, so the number of steps is not known when compiling.\n"
-            "Pass max_steps, at least the most steps needed: (t1 - t0) / the smallest dt."
-        )
-    if jnp.ndim(steps) or not jnp.issubdtype(steps.dtype, jnp.integer):
-        raise ValueError(f"steps must be a positive integer, but it is a traced {jax.typeof(steps)}.")
-    valid, too_many = valid & (steps >= fewest), steps > max_steps
-    return jnp.where(valid & ~too_many, steps, fewest).astype(jnp.int32), valid, too_many

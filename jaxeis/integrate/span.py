@@ -16,6 +16,8 @@ class Span(NamedTuple):
     """1 or -1."""
     length: Array
     """`|t1 - t0|`, taken before any rounding to float32."""
+    endless: Array = False
+    """Whether `t1` stands in for infinity."""
 
     def time(self, distance: Array) -> Array:
         return self.t0 + self.direction * distance

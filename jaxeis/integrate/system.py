@@ -13,9 +13,8 @@ from ..runtime import mesh
 from ..runtime.arrays import Array, Tree
 from ..runtime.lanes import Lanes
 from ..runtime.routine import Arrays
-from .field import Field
 from .packing import Packing
-from .span import Span
+from .span import Span, clipped
 
 
 def static(default: Any = None) -> Any:
@@ -27,7 +26,7 @@ def static(default: Any = None) -> Any:
 class System:
     """A pytree. Known coefficients in it are NumPy arrays, and stay constants of the program."""
 
-    field: Field
+    field: Any
     y0: Tree
     span: Span
     marks: Array | None
@@ -37,6 +36,12 @@ class System:
     stepper: Any
     pace: Any
     max_steps: int = static()
+    jumps: Any = None
+    events: Any = None
+    save: Any = None
+    dense: int = static(0)
+    """The most steps to store."""
+    progress: bool = static(False)
 
 
 _MOST_SPLIT = 32
@@ -46,16 +51,23 @@ _ONE_LANE = Lanes()
 class View:
     """A `System` as the steps work on it: states are packed, and every value has the lanes as its last axes.
 
-    `source` gives the system of one lane, from that lane's share of `args`.
+    `source` gives the system of one lane, from that lane's share of `args`. It is `sensitive` if a derivative is being
+    taken. Of its jumps, only the count is here.
     """
 
     def __init__(
-        self, source: Callable[[Arrays], System], args: Arrays = (), lanes: Lanes = _ONE_LANE, split: int = 0
+        self,
+        source: Callable[[Arrays], System],
+        args: Arrays = (),
+        lanes: Lanes = _ONE_LANE,
+        split: int = 0,
+        sensitive: bool = False,
     ) -> None:
         self.source, self.args, self.lanes = source, args, lanes
-        system = source(args)
+        system, self.sensitive = source(args), sensitive
+        self.events, self.dense, self.progress = system.events, system.dense, system.progress
         self.field, self.max_steps, self.stepper = system.field, system.max_steps, system.stepper
-        self.y0, self.span, self.code, self.pace, given = self.each(partial(self._pack, split))
+        self.y0, self.span, self.code, self.pace, self.jumps, given = self.each(partial(self._pack, split))
         if given is not None:
             self.stepper = replace(self.stepper, given=given)
 
@@ -69,10 +81,18 @@ class View:
         if hasattr(pace, "tolerance"):
             pace = pace._replace(tolerance=pace.tolerance._make(map(pack, pace.tolerance)))
         y0 = mesh.vary(pack(system.y0), system.field.axes)
-        return y0, system.span, system.code, pace, None if given is None else jax.vmap(pack)(given)
+        return (
+            y0,
+            system.span,
+            system.code,
+            pace,
+            system.jumps and system.jumps.count,
+            None if given is None else jax.vmap(pack)(given),
+        )
 
-    def slope(self, distance: Array, y: Tree) -> Tree:
-        t, lanes, scalars = self.span.inside(distance), self.lanes.shape, self._scalars
+    def slope(self, distance: Array, y: Tree, bounds: Array | None = None) -> Tree:
+        t = self.span.inside(distance) if bounds is None else clipped(self.span.time(distance), *bounds)
+        lanes, scalars = self.lanes.shape, self._scalars
         if not lanes or type(scalars) is Packing or len(y) > 1:
             return self.each(lambda system, t, y: self.packing.slope(system.field, t, y), t, y)
         # Handed over number by number, so that `y[0]` and `jnp.stack` in f move no data.
@@ -90,4 +110,4 @@ class View:
 
     def still(self) -> "View":
         """The same without derivatives."""
-        return View(self.source, jax.lax.stop_gradient(self.args), self.lanes)
+        return View(self.source, jax.lax.stop_gradient(self.args), self.lanes, sensitive=self.sensitive)

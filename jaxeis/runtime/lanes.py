@@ -16,12 +16,17 @@ from .routine import Arrays, Mask
 
 
 @jax.custom_batching.custom_vmap
+def least(values: Array) -> Array:
+    """The least of these integers or flags, in all lanes of all `vmap`s."""
+    return values.min()
+
+
+least.def_vmap(lambda size, mapped, values: (least(values), False))
+
+
 def any_lane(flags: Array) -> Array:
-    """Whether any flag is set, in any lane of any `vmap`. A loop on this has one trip count for all lanes."""
-    return jnp.any(flags)
-
-
-any_lane.def_vmap(lambda size, mapped, flags: (any_lane(flags), False))
+    """Whether any flag is set. A loop on this has one trip count for all lanes."""
+    return ~least(~flags)
 
 
 def on_one_cpu() -> bool:

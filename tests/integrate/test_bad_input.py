@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import both_modes, riccati
 
-from jaxeis import SolveWarning, Status, solve
+from jaxeis import Event, SolveWarning, Status, solve
 
 GOOD = {"f": riccati, "y0": jnp.ones(2), "t0": 0.0, "t1": 1.0}
 
@@ -42,6 +42,20 @@ GOOD = {"f": riccati, "y0": jnp.ones(2), "t0": 0.0, "t1": 1.0}
         ({"ts": [0.5, 1.5]}, "outside the span"),
         ({"ts": [0.5, 0.4]}, "out of order"),
         ({"ts": 0.5}, "one-dimensional"),
+        ({"rtol": np.ones(3)}, r"rtol has shape \(3,\)"),
+        ({"first_dt": 0}, "first_dt is 0"),
+        ({"save": riccati}, "Give ts"),
+        ({"on_jump": riccati}, "jump_ts"),
+        ({"jump_ts": [0.5, np.nan]}, "jump_ts holds NaN"),
+        ({"jump_ts": [0.5], "on_jump": lambda i, y, args: (y, y)}, "on_jump returned the structure"),
+        ({"jump_ts": [0.5], "steps": 9, "start": lambda t: t}, "start applies only"),
+        ({"events": riccati}, "jaxeis.Event"),
+        ({"events": Event(riccati)}, "real scalar"),
+        ({"events": Event(lambda t, y, args: y[0] < 0)}, "real scalar"),
+        ({"events": Event(lambda t, y, args: 1j * t)}, "real scalar"),
+        ({"events": Event(lambda t, y, args: t, update=lambda t, y, args: y[0])}, "update of event 0 returned shape"),
+        ({"events": Event(lambda t, y, args: t, update=riccati), "t1": np.inf}, "Event that ends the solve"),
+        ({"events": Event(lambda t, y, args: t), "t1": np.inf, "steps": 9}, "t1 is infinite"),
     ],
 )
 def test_bad_input_names_its_cause_even_under_jit(changes, cause):

@@ -1,7 +1,7 @@
 """Steps that meet a tolerance.
 
-A step is planned as a share of what is left of its stretch, and the share has no derivative. So a gradient is
-that of the accepted steps, and it reaches the ends of the stretch through its length.
+A step is planned as a share of what is left of its leg, and the share has no derivative. So a gradient is
+that of the accepted steps, and it reaches the ends of the leg through its length.
 """
 
 from math import log
@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...runtime.arrays import Array, Tree, add, pin, scale, subtract
+from ...runtime.arrays import Array, Tree, pin, scale, select, subtract, zeros_like
+from ...runtime.lanes import any_lane
 from ..output.failure import first_failure
 from ..output.solution import Status
-from ..steppers.protocol import Front, Trial
-from ..steppers.sums import row
+from ..steppers.protocol import Front, Slope, Trial
+from . import spectrum
+from .opening import first_size
 from .pace import Stretch, Verdict
 from .tolerance import Tolerance
 
-_SHRINK, _GROWTH = log(0.2), log(1.4)
-"""The limits on the logarithm of a step over the one before."""
+_SHRINK = log(0.2)
 _TARGET = 0.2
 """The fraction of the tolerance that a step aims at."""
-_LONGEST_FIRST = 0.25
 _STIFF_BEND = 100.0
 """A step is held back by stability if the solution bends over it by less than this many tolerances."""
 
@@ -32,55 +32,87 @@ class Memory(NamedTuple):
 
     size: Array
     """The step to try next."""
+    opening: Array
+    """The step to try after a jump or an event."""
     room: Array
-    """For the last accepted step: the logarithm of the change that would have met the target."""
+    """For the last try: the logarithm of the change that would have met the target."""
     change: Array
-    """The logarithm of `size` over that step."""
+    """The logarithm of `size` over that try."""
     rejected: Array
     stiffness: Array
-    """The share of recent steps that stability held back."""
+    """The share of recent steps that something other than accuracy held back."""
+    forced: Array
+    """A fading count of steps that were taken only because no shorter one exists."""
+    tries: Array
+    mode: spectrum.Mode
+    looks: Array
 
 
 class Adaptive(NamedTuple):
     tolerance: Tolerance
+    level: Array
+    """The tolerance as one relative number."""
     max_dt: Array
+    first_dt: Array | None
 
-    def evals(self) -> int:
-        return 2
+    def evals(self, memory: Memory) -> Array:
+        return 2 * (self.first_dt is None) + memory.looks
 
-    def prepare(self, system: Any) -> tuple[Memory, Array]:
-        """The first step is guessed from the solution's size, speed and bend at `t0`."""
-        y0, length = system.y0, system.span.length
-        squared = self.tolerance.squared_norm(system.mean, y0)
-
-        def norm(tree: Tree) -> Array:
-            return jnp.sqrt(squared(tree))
-
-        f0 = system.slope(jnp.zeros_like(length), y0)
-        size, speed = norm(y0), norm(scale(length, f0))
-        probe = jnp.clip(0.01 * jnp.maximum(size, 1) / jnp.maximum(speed, 1), 1e-7, 1e-3)
-        f1 = system.slope(probe * length, add(y0, scale(system.span.direction * probe * length, f0)))
-        bend = norm(scale(length / probe, subtract(f1, f0)))
-        rate = 1 + bend / (1 + speed + jnp.sqrt(size * bend))
-        amplitude = 1 + speed / rate + bend / rate**2
-        guess = amplitude ** (-1 / self._power(system)) / rate
-        guess = jnp.where(guess > 0, jnp.minimum(guess, _LONGEST_FIRST), probe)
+    def prepare(self, system: Any, slope: Slope) -> tuple[Memory, Array]:
+        squared, size, finite = self.tolerance.squared_norm(system.mean, system.y0), self.first_dt, jnp.bool_(True)
+        if size is None:
+            size, finite = first_size(system, slope, squared, system.stepper.start_power)
         code = first_failure(
-            (~(system.mean(jax.tree.map(lambda x: abs(0 * x).astype(float), f0)) == 0), Status.NOT_FINITE),
-            (squared(_rounding(y0)) > 1, Status.TOLERANCE_TOO_SMALL),
+            (~finite, Status.NOT_FINITE), (squared(_rounding(system.y0)) > 1, Status.TOLERANCE_TOO_SMALL)
         )
-        zero = jnp.zeros_like(length, jnp.float32)
-        return Memory(jnp.minimum(guess * length, self.max_dt), zero, zero, zero > 0, zero), code
+        size, zero, none = (
+            jnp.minimum(size, self.max_dt),
+            jnp.zeros_like(size, jnp.float32),
+            jnp.zeros_like(size, jnp.int32),
+        )
+        mode = spectrum.Mode(
+            jnp.full_like(size, jnp.inf), jnp.zeros_like(size), zeros_like(system.y0) if system.sensitive else None
+        )
+        return Memory(size, size, zero, zero, zero > 0, zero, zero, none, mode, none), code
 
-    def _power(self, system: Any) -> int:
-        return min(system.stepper.power, system.stepper.start.order)
+    def look(
+        self, system: Any, memory: Memory, slope: Slope, y: Tree, stretch: Stretch, first: Array, live: Array
+    ) -> Memory:
+        """Now and then, find the fastest mode: to keep a derivative right, or to tell why the steps are short."""
+        if system.field.modes == "none":
+            return memory
+        if system.sensitive:
+            due = live & (first | (memory.tries % 4 == 3))
+        else:
+            due = live & (memory.stiffness > 0.5) & (memory.tries % 128 == 63)
 
-    def plan(self, memory: Memory, stretch: Stretch, first: bool) -> Array:
+        def iterate() -> spectrum.Mode:
+            return select(due, spectrum.iterate(system, slope, y, memory.mode.direction), memory.mode)
+
+        mode = jax.lax.cond(any_lane(due), iterate, lambda: memory.mode)
+        memory = memory._replace(mode=mode, looks=memory.looks + due)
+        if not system.sensitive:
+            return memory
+        # A perturbation in that mode is followed to ten times the tolerance, until it has died away.
+        stepper, faded = system.stepper, mode.decay * (stretch.now - stretch.origin)
+        accurate = (10 * self.level / stepper.error_constant) ** (1 / stepper.power) * jnp.exp(faded / stepper.power)
+        longest = (
+            jnp.minimum(
+                accurate,
+                stepper.reach(mode.decay > 0.45 * mode.speed, mode.speed * (stretch.now - stretch.origin), self.level),
+            )
+            / mode.speed
+        )
+        return memory._replace(size=jnp.where(longest > 0, jnp.minimum(memory.size, longest), memory.size))
+
+    def plan(self, memory: Memory, stretch: Stretch, first: Array) -> Array:
         """The share that equal steps of at most the chosen size would have."""
         left = stretch.goal - stretch.now
-        return 1 / jnp.maximum(jnp.ceil(left / jnp.where(left > 0, memory.size, 1)), 1)
+        count = left / jnp.where(left > 0, jnp.maximum(memory.size, _shortest(stretch.now)), 1)
+        exact = self.first_dt is not None and memory.tries == 0
+        return 1 / jnp.maximum(jnp.where(exact, count, jnp.ceil(count)), 1)
 
-    def place(self, plan: Array, stretch: Stretch, first: bool) -> tuple[Array, Array]:
+    def place(self, plan: Array, stretch: Stretch) -> tuple[Array, Array]:
         end = pin(jnp.where(plan == 1, stretch.goal, stretch.now + plan * (stretch.goal - stretch.now)))
         return end, end - stretch.now
 
@@ -88,50 +120,80 @@ class Adaptive(NamedTuple):
         return plan == 1
 
     def judge(
-        self, system: Any, memory: Memory, old: Front, trial: Trial, stretch: Stretch, size: Array, first: bool
+        self, system: Any, memory: Memory, old: Front, trial: Trial, stretch: Stretch, size: Array, first: Array
     ) -> Verdict:
-        front, squared = trial.front, self.tolerance.squared_norm(system.mean, old.y, trial.front.y)
+        stepper, front = system.stepper, trial.front
+        squared = self.tolerance.squared_norm(system.mean, old.y, front.y)
         rounding = pin(squared(_rounding(front.y)))
         error = squared(trial.error) + 0 * rounding  # That is NaN if the state has overflowed.
-        if not system.stepper.inhibiting:  # The errors of all steps then add up.
+        if not stepper.inhibiting:  # The errors of all steps then add up.
             error = error / jnp.maximum(size / jnp.where(size > 0, system.span.length, 1), 1e-5) ** 2
         error = pin(error)
-        accepted, finite = error <= 1, error < jnp.inf
+        finite = error < jnp.inf
         logarithm = jnp.log(jnp.clip(jnp.where(finite, error, jnp.inf), 1e-36, 1e36).astype(jnp.float32))
         room = pin(
-            (log(_TARGET) - 0.5 * logarithm)
-            * jnp.where(first, 1 / self._power(system), jnp.float32(1 / system.stepper.power))
+            (log(_TARGET) - 0.5 * logarithm) * jnp.where(first, 1 / stepper.start_power, jnp.float32(1 / stepper.power))
         )
-        opening = jnp.where(accepted, jnp.minimum(room, _GROWTH), jnp.clip(room, log(0.05), log(0.8)))
-        change = pin(jnp.where(first, opening, _change(room, accepted, memory)))
-        bend = squared(scale(size, subtract(row(front.powers, 0), row(old.powers, 0))))
+
+        # A jump in f can ask for a step below the spacing of the times. The shortest is then taken, if the
+        # solution was calm before it, as it is not on the way into a singularity.
+        before, after = (scale(size, stepper.rate(x)) for x in (old, front))
+        stuck = (memory.size <= _shortest(stretch.now)) & ~(error <= 1)
+        forced = stuck & finite & (squared(before) * self.level**2 < 1e-6)
+        accepted = (error <= 1) | forced
+
+        opening = jnp.where(accepted, jnp.minimum(room, log(stepper.growth)), jnp.clip(room, log(0.05), log(0.8)))
+        change = pin(jnp.where(first, opening, _change(room, accepted, memory, log(stepper.growth))))
+        following = size * jnp.exp(change).astype(float)
+        # A start that was cut short by the end of its leg says only that the last opening would have done so far.
+        best = size * jnp.exp(jnp.minimum(room, log(10))).astype(float)
+        best = jnp.where(
+            first & (error <= 1), jnp.where(room > log(2), jnp.maximum(best, memory.opening), best), memory.opening
+        )
+
         # At the edge of stability the error swings widely, so once there, a small one counts too.
-        held = ~first & (bend < _STIFF_BEND**2) & (error > jnp.where(memory.stiffness > 0.3, 1e-14, 1e-6))
+        held = (
+            ~first
+            & (squared(subtract(after, before)) < _STIFF_BEND**2)
+            & (error > jnp.where(memory.stiffness > 0.3, 1e-14, 1e-6))
+        )
         stiffness = pin(0.98 * memory.stiffness + 0.02 * held.astype(jnp.float32))
-        following = jnp.minimum(size * jnp.exp(change).astype(float), self.max_dt)
-        info = jnp.finfo(size.dtype)
-        stalled = following < jnp.maximum(2 * info.eps * stretch.now, 1e3 * info.tiny)
-        stalled &= ~accepted | (stretch.now < stretch.goal)
+        count = jnp.where(forced, memory.forced + 1, jnp.where(accepted, 0.98 * memory.forced, memory.forced))
+        # Far too many steps to come, at a size that accuracy does not dictate: there is no need to take them.
+        hopeless = (system.span.length - stretch.now > 10.0 * system.max_steps * size) & ~system.span.endless
         code = first_failure(
             (accepted & (rounding > 1), Status.TOLERANCE_TOO_SMALL),
-            (stalled & ~finite, Status.NOT_FINITE),
-            (stalled, Status.STEP_TOO_SMALL),
-            # Far too many steps to come, at a size that stability dictates: there is no need to take them.
-            ((stiffness > 0.999) & (system.span.length - stretch.now > 10.0 * system.max_steps * size), Status.STIFF),
+            (stuck & ~finite, Status.NOT_FINITE),
+            (stuck & ~forced, Status.STEP_TOO_SMALL),
+            (count > 8, Status.CHATTER),
+            (hopeless & (memory.tries > 500) & (stiffness > 0.9), Status.STIFF),
         )
-        memory = Memory(following, room, change, ~accepted, stiffness)
-        return Verdict(accepted, first & ~accepted, code, memory)
+        following, best = (jnp.minimum(x, self.max_dt) for x in (jnp.where(forced, best, following), best))
+        memory = Memory(following, best, room, change, ~accepted, stiffness, count, memory.tries + 1, *memory[-2:])
+        return Verdict(accepted, first & ~accepted | forced, code, memory)
+
+    def resume(self, memory: Memory, leg: Array) -> Memory:
+        # Where f is a polynomial, nothing else would keep steps near the size of the motion between events.
+        size = jnp.where(leg > 0, jnp.minimum(memory.opening, 4 * leg), memory.opening)
+        return memory._replace(size=size, opening=size)
 
     def blame(self, system: Any, memory: Memory, code: Array) -> Array:
         stuck = (code == Status.MAX_STEPS.value) | (code == Status.STEP_TOO_SMALL.value)
-        return jnp.where(stuck & (memory.stiffness > 0.6), Status.STIFF.value, code)
+        held = (code == Status.STIFF.value) | stuck & (memory.stiffness > 0.6)
+        chatter = memory.mode.speed * memory.size < 0.02
+        return jnp.where(held, jnp.where(chatter, jnp.int32(Status.CHATTER.value), Status.STIFF.value), code)
+
+
+def _shortest(distance: Array) -> Array:
+    info = jnp.finfo(distance.dtype)
+    return jnp.maximum(2 * info.eps * distance, 1e3 * info.tiny)
 
 
 def _rounding(y: Tree) -> Tree:
     return jax.tree.map(lambda x: float(jnp.finfo(x.dtype).eps) * x, y)
 
 
-def _change(room: Array, accepted: Array, before: Memory) -> Array:
+def _change(room: Array, accepted: Array, before: Memory, growth: float) -> Array:
     """The logarithm of the next step over this one."""
     cautious = before.rejected | ~accepted
     # Where the error is rising, the ideal step is taken to go on falling (Gustafsson's predictive
@@ -142,4 +204,4 @@ def _change(room: Array, accepted: Array, before: Memory) -> Array:
     change = change * (1 - 0.9 * jnp.minimum(3 * before.stiffness, 1))
     # Part of a step's error comes from the longer step before it, so a rejection must shrink it further.
     change = jnp.where(accepted, change, 1.5 * room)
-    return jnp.clip(change, _SHRINK, jnp.where(cautious, jnp.float32(0), _GROWTH))
+    return jnp.clip(change, _SHRINK, jnp.where(cautious, jnp.float32(0), growth))

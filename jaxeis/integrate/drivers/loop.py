@@ -1,27 +1,39 @@
 """Running a solve in a differentiable loop, which stops when every lane is done."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 
 from ...runtime.arrays import Array, Tree, chosen, is_inexact, merged
 from ...runtime.lanes import Lanes, on_one_cpu
 from ...runtime.loop import Loop
-from ...runtime.tracing import equations
+from ...runtime.tracing import Traced, equations
 from ..output.solution import Solution
 from ..packing import is_small
 from ..system import System, View
+from .results import with_rows
 from .stepping import Stepping
 
 _GROUP = 32
 
 
 def run_loop(system: System, checkpoints: int) -> Solution:
-    if not system.field.function.has_effects:
+    if not (system.progress or any(x.has_effects for x in _functions(system))):
         return _run(system, checkpoints, inline=False)
     # Prints, checks and references must be in plain sight of JAX. The derivative comes from a run without them.
-    quiet = replace(system, field=system.field.quiet())
+    quiet = jax.tree.map(
+        lambda x: x.quiet() if _is_function(x) else x, replace(system, progress=False), is_leaf=_is_function
+    )
     return jax.tree.map(_graft, _run(system, checkpoints, inline=True), _run(quiet, checkpoints, inline=False))
+
+
+def _is_function(part: Tree) -> bool:
+    return isinstance(part, Traced)
+
+
+def _functions(system: System) -> list[Traced]:
+    return list(filter(_is_function, jax.tree.leaves(system, is_leaf=_is_function)))
 
 
 def _graft(value: Array, source: Array) -> Array:
@@ -41,30 +53,26 @@ def _run(system: System, checkpoints: int, inline: bool) -> Solution:
         parts = jax.tree.map(lambda _: True, {name: getattr(system, name) for name in names})
         return chosen(jax.tree.leaves(replace(marked, **parts)), dynamic)
 
-    like = jax.tree.map(jax.typeof, (system.field, system.y0))
-
     def build(args: list[Array], lanes: Lanes, sensitive: bool) -> Stepping:
-        return Stepping(View(lambda xs: structure.unflatten(merged(constants, dynamic, xs)), args, lanes))
+        return Stepping(View(lambda xs: structure.unflatten(merged(constants, dynamic, xs)), args, lanes, 0, sensitive))
 
-    def check_forward_mode() -> None:
-        if not like[0].has_forward_mode(like[1]):
-            raise TypeError(
-                "f has no forward derivative (it may hold a custom_vjp), which a second derivative of this solve "
-                "needs. Use equal steps, with a known number of them and no checkpoint, or give f a custom_jvp."
-            )
-
-    loop = Loop(
-        build,
-        mask("span", "marks", "pace"),
-        mask("stepper"),
-        checkpoints,
-        _group(system),
-        system.field.function.names,
-        check_forward_mode,
+    # An event's time depends on everything.
+    timing = [True] * sum(dynamic) if system.events else mask("span", "marks", "pace", "jumps")
+    names = frozenset().union(*(x.names for x in _functions(system)))
+    check = partial(_check_forward_mode, system.field.modes)
+    loop, args = (
+        Loop(build, timing, mask("stepper"), checkpoints, _group(system), names, check),
+        chosen(leaves, dynamic),
     )
-    args = chosen(leaves, dynamic)
-    found, rows = loop.run(jax.lax.stop_gradient(args) if inline else args, inline)
-    return replace(found, ys=rows["ys"][1]) if rows else found
+    return with_rows(system, *loop.run(jax.lax.stop_gradient(args) if inline else args, inline))
+
+
+def _check_forward_mode(modes: str) -> None:
+    if modes == "reverse":
+        raise TypeError(
+            "f holds a custom_vjp, and so has no forward derivative, which a second derivative of this solve needs. "
+            "Use equal steps, with a known number of them and no checkpoint, or give f a custom_jvp."
+        )
 
 
 def _group(system: System) -> int:

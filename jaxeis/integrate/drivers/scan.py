@@ -16,7 +16,7 @@ class _Grid:
     """The first block's earliest entry is at `t0`, and the last block's output entry at `t1`."""
 
     def __init__(self, system: View) -> None:
-        self.system, self.stepper, (self.steps, self.lead) = system, system.stepper, system.pace
+        self.system, self.stepper, (self.steps, self.lead, _) = system, system.stepper, system.pace
         self.size = system.span.length / (jnp.asarray(self.steps, float) + self.lead)
         self.dt = system.span.direction * self.size
 
@@ -58,7 +58,8 @@ def run_scan(system: System) -> Solution:
         y, block, ys = _with_output(grid, first, system.marks)
     unpack, steps = grid.system.packing.unpack, jnp.asarray(grid.steps, int)
     times, evals = system.span.t1 + stepper.nodes * grid.dt, stepper.evals(True) + steps * stepper.evals(False)
-    return Solution(unpack(y), None, ys and unpack(ys), unpack(block), times, grid.dt, steps, evals, system.code)
+    found = (unpack(y), None, ys and unpack(ys), unpack(block), times, grid.dt, steps, evals, system.code)
+    return Solution(*found, t=system.span.t1, event=jnp.int32(-1), event_count=jnp.int32(0))
 
 
 def _with_output(grid: _Grid, first: Front, marks: Array) -> tuple[Tree, Tree, Tree]:

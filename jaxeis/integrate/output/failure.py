@@ -25,11 +25,18 @@ def not_finite(field: Field, tree: Tree) -> Array:
     return field.total(jnp.logical_not(all_finite(tree)).astype(jnp.int32)) > 0
 
 
-def conclude(field: Field, found: Solution) -> Solution:
-    """`found`, with non-finite values noticed, and all its states NaN if the solve failed."""
-    code = first_failure((not_finite(field, (found.y, found.ys)), Status.NOT_FINITE), before=found.code)
-    y, ys, block = (spoiled(states, code == OK) for states in (found.y, found.ys, found.block))
-    return replace(found, y=y, ys=ys, block=block, code=code)
+def conclude(field: Field, found: Solution, whole: bool = True) -> Solution:
+    """`found`, with non-finite values noticed, and all its states NaN if the solve failed.
+
+    Unless `ys` holds `whole` states at all its times, it may rightly have NaN.
+    """
+    code = first_failure(
+        (not_finite(field, (found.y, found.ys if whole else None)), Status.NOT_FINITE), before=found.code
+    )
+    states = {name: spoiled(getattr(found, name), code == OK) for name in ("y", "ys", "block", "t", "event_ys")}
+    if (dense := found._dense) is not None:
+        dense = dense._replace(y0=spoiled(dense.y0, code == OK), series=spoiled(dense.series, code == OK))
+    return replace(found, **states, code=code, _dense=dense)
 
 
 def spoiled(tree: Tree, ok: Array) -> Tree:

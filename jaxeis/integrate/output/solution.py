@@ -1,13 +1,15 @@
 """What a solve returns, and how a failure shows in it."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ...runtime.arrays import Array, Tree, is_traced
+from .dense import Dense, evaluate
 
 
 class SolveWarning(RuntimeWarning):
@@ -25,6 +27,9 @@ class Status(IntEnum):
     TOLERANCE_TOO_SMALL = 5
     INVALID_INPUT = 6
     INVALID_START = 7
+    CHATTER = 8
+    NO_EVENT = 9
+    EVENTS_PILE_UP = 10
 
     def __str__(self) -> str:
         return _MESSAGES[self]
@@ -45,8 +50,14 @@ _MESSAGES = {
     Status.TOLERANCE_TOO_SMALL: "the tolerance is below the round-off of the state's dtype. "
     "Raise rtol and atol, or use float64.",
     Status.INVALID_INPUT: "a traced input is invalid. Check that t0 and t1 are finite, dt and steps are "
-    "usable, tolerances are not negative, and ts is in order and within the span.",
+    "usable, tolerances are not negative, jump_ts has no NaN, and ts is in order and within the span.",
     Status.INVALID_START: "y0 is not finite: it holds NaN or inf. Check what y0 is computed from.",
+    Status.CHATTER: "the solution chatters about a discontinuity in f, as dry friction does when it sticks. "
+    "Stop or switch there with events=Event(...), or smooth the discontinuity.",
+    Status.NO_EVENT: "t1 is infinite, and no event ended the solve within max_steps. "
+    "Check the condition and its direction, or raise max_steps.",
+    Status.EVENTS_PILE_UP: "events pile up, with no time between them, as a ball's last bounces do. "
+    "End the solve before that with another Event, or let the update bring the motion to rest.",
 }
 
 
@@ -56,13 +67,20 @@ class Solution:
     """The result of `solve`. It is a pytree; under `vmap` every field gains a leading axis.
 
     Attributes:
-        y: the state at `t1`, shaped like `y0`. NaN if the solve failed, as are `ys` and `block`.
+        t, y: where the solve ended (`t1`, or an event's time), and the state there, shaped like `y0`. They are
+            NaN if it failed, as are all the states.
         ts, ys: with `ts=`, those times, shape (n,), and the states with a leading axis of n. Else None.
+            Rows past an event that ended the solve are NaN.
         block, block_times: the last block, with a leading stage axis, and its times, shape (stages,).
         dt: the step used, or the last one if it varies; negative when solving backward.
         steps: the steps taken.
         evals: states that `f` was evaluated on, the start and rejected steps included.
         code: `status` as an integer array.
+        event: the index of the event that ended the solve, or -1.
+        event_count: how many events happened.
+        event_ts, event_ys, event_ids: with `events=`, the first `max_events` of them, with the state before the
+            update; then NaN, and -1.
+        step_ts: with `dense=True`, the ends of the steps; then NaN.
     """
 
     y: Tree
@@ -74,10 +92,24 @@ class Solution:
     steps: Array
     evals: Array
     code: Array
+    t: Array = None
+    event: Array = None
+    event_count: Array = None
+    event_ts: Array | None = None
+    event_ys: Tree = None
+    event_ids: Array | None = None
+    step_ts: Array | None = None
+    _dense: Dense | None = field(default=None, repr=False)
+
+    def __call__(self, t: Array) -> Tree:
+        """With `dense=True`: the state at a time, or behind the axes of an array of times. NaN outside the span."""
+        if self._dense is None:
+            raise ValueError("This solution holds no steps to interpolate. Pass dense=True to solve, or give it ts.")
+        return evaluate(self._dense, jnp.asarray(t, float))
 
     @property
     def ok(self) -> Array:
-        """Whether the solve reached `t1` with finite values."""
+        """Whether the solve reached `t1`, or an event that ends it, with finite values."""
         return self.code == Status.OK.value
 
     @property

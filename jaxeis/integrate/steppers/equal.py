@@ -42,6 +42,7 @@ class Equal:
     postprocess: bool = field(default=False, metadata={"static": True})
     given: Tree = None
     """The first block, with a leading stage axis, if it is not to be computed."""
+    start_is_step = False
 
     @property
     def nodes(self) -> Array:
@@ -49,7 +50,6 @@ class Equal:
 
     @property
     def ahead(self) -> bool:
-        """Whether a block comes with its slopes. If not, the first step's output serves for the start too."""
         return self.tableau.R is not None
 
     @property

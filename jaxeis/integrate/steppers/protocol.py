@@ -19,6 +19,13 @@ class Trial(NamedTuple):
 
 
 class Stepper(Protocol):
+    start_is_step: bool
+    """Whether `begin` counts as a step. If not, it only makes a first block."""
+
+    @property
+    def ahead(self) -> bool:
+        """Whether `value` works after `begin`. If not, the first step serves for the start too."""
+
     @property
     def nodes(self) -> Array:
         """The times of the last block's entries, in steps after the front."""
@@ -40,3 +47,22 @@ class Stepper(Protocol):
 
     def finish(self, front: Front, dt: Array) -> tuple[Tree, Tree]:
         """The final state, and the last block with a leading stage axis."""
+
+
+class AdaptiveStepper(Stepper, Protocol):
+    """What choosing steps for a tolerance needs besides."""
+
+    power: int
+    start_power: int
+    """The error estimates of `advance` and `begin` are proportional to these powers of the step."""
+    error_constant: Array
+    """For u' = λ u, the first is this times (λ dt)^power."""
+    inhibiting: bool
+    growth: float
+    """The most that a step may be of the one before."""
+
+    def rate(self, front: Front) -> Tree:
+        """The slope at the front."""
+
+    def reach(self, real: Array, age: Array, level: Array) -> Array:
+        """The largest |λ dt| at which derivatives stay sound, for a mode that is `real` or not, `age` = |λ t| old."""

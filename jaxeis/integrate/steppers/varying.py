@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...analysis.conditions import Conditions
 from ...runtime.arrays import Array, Tree, add, is_traced, namespace, pin, scale, stack, subtract, zeros_like
 from ...schemes.order import entry_defects, integral_weights, power_weights, product, value_weights
 from .block import Block, evaluate, extrapolate, shifted
@@ -47,10 +48,13 @@ class Varying:
     """What those two miss at the leading order, as polynomials in `ratio - 1`; shape (stages, 2)."""
     from_start: Array
     """From the start's slopes to `Front.powers`, its gain, its error, and the error that a block step would have."""
+    error_constant: Array
     start: Start = field(metadata={"static": True})
     power: int = field(metadata={"static": True})
     """The error estimate is proportional to this power of the step."""
-    inhibiting: bool = field(metadata={"static": True})
+    facts: Conditions | None = field(metadata={"static": True})
+    start_is_step = ahead = True
+    growth = 1.4
 
     @staticmethod
     def of(tableau: Tableau, start: Start | None = None) -> "Varying":
@@ -90,9 +94,23 @@ class Varying:
             from_offsets,
             product(power_weights(ratios - 1), missed) if tableau.order in (None, stages + 1) else None,
             xp.concatenate([start.on_slots(xp.concatenate(on_nodes)), start.error[None]]),
+            abs((contrast * leading).sum()) / factorial(degree),
         )
-        inhibiting = facts is None or facts.error_inhibiting
-        return Varying(*jax.tree.map(lambda x: x.astype(float), tables), start, degree + 1, inhibiting)  # type: ignore[call-arg]
+        return Varying(*jax.tree.map(lambda x: x.astype(float), tables), start, degree + 1, facts)  # type: ignore[call-arg]
+
+    @property
+    def inhibiting(self) -> bool:
+        return self.facts is None or self.facts.error_inhibiting
+
+    @property
+    def start_power(self) -> int:
+        return min(self.power, self.start.order)
+
+    def rate(self, front: Front) -> Tree:
+        return front.powers[0]
+
+    def reach(self, real: Array, age: Array, level: Array) -> Array:
+        return 0.9 * jnp.where(real, *(self.facts.extents if self.facts else (0.4, 0.4)))
 
     def evals(self, first: bool) -> int:
         return self.start.evals if first else len(self.nodes)
