@@ -1,4 +1,4 @@
-"""A Diffrax solver for constant steps: `diffrax.diffeqsolve(term, EIS(), t0, t1, dt0, y0)`."""
+"""A Diffrax solver with an error inhibiting scheme: `diffrax.diffeqsolve(term, EIS(), t0, t1, dt0, y0)`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,6 +16,7 @@ except ImportError as error:
 
 from .integrate.field import like_state
 from .integrate.span import clipped
+from .integrate.steppers.protocol import Trial
 from .integrate.steppers.start import accurate_start
 from .integrate.steppers.tableau import Tableau, tableau_of
 from .integrate.steppers.varying import Front, Varying
@@ -49,12 +50,12 @@ def _stepper(tableau: Tableau) -> Varying:
     return Varying.of(tableau, accurate_start(tableau))
 
 
-class EIS(diffrax.AbstractSolver):
+class EIS(diffrax.AbstractAdaptiveSolver):
     """An error inhibiting scheme as a Diffrax solver, for an `ODETerm`.
 
-    It serves `ConstantStepSize` and `StepTo`, with `SaveAt`, events and the adjoints that the manual lists. It gives
-    no error estimate, so Diffrax refuses adaptive controllers: use `jaxeis.solve` for those. The first
-    step is made by the start, as is one after a jump or a turn, or over twice as long as the one before.
+    It serves `PIDController`, `ConstantStepSize` and `StepTo`, with `SaveAt`, events and the adjoints that the manual
+    lists. The first step is made by the start, as is one after a jump or a turn, or over twice as long as the one
+    before.
 
     Args:
         scheme: a `Scheme` or a name. The default is the catalogue's best general scheme.
@@ -77,6 +78,9 @@ class EIS(diffrax.AbstractSolver):
     def order(self, terms: Any) -> int | None:
         return self._tableau.order
 
+    def error_order(self, terms: Any) -> int:
+        return _stepper(self._tableau).power
+
     def func(self, terms: Any, t0: Array, y0: Tree, args: Any) -> Tree:
         return terms.vf(t0, y0, args)
 
@@ -87,7 +91,7 @@ class EIS(diffrax.AbstractSolver):
 
     def step(
         self, terms: Any, t0: Array, t1: Array, y0: Tree, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[Tree, None, dict[str, Tree], tuple[Front, Array], Any]:
+    ) -> tuple[Tree, Tree, dict[str, Tree], tuple[Front, Array], Any]:
         stepper, (last, last_dt), y0 = _stepper(self._tableau), solver_state, jax.tree.map(jnp.asarray, y0)
         # Diffrax solves backward by negating the time. Over a unit of it, the control is the direction.
         direction, time_dtype = terms.contr(0.0, 1.0), jnp.result_type(t0, t1, 0.0)
@@ -102,17 +106,18 @@ class EIS(diffrax.AbstractSolver):
         turned = jnp.sign(signed) * jnp.sign(last_dt) <= 0
         restart = made_jump | jnp.stack(altered).any() | turned | (abs(dt) > _LARGEST_RATIO * abs(last_dt))
 
-        def begin() -> Front:
+        def begin() -> Trial:
             size = jnp.where(restart, dt, 0)
-            return stepper.begin(partial(slope, size), y0, size).front
+            return stepper.begin(partial(slope, size), y0, size)
 
-        def advance() -> Front:
+        def advance() -> Trial:
             size = jnp.where(restart, 0, dt)
             ratio = size / jnp.where(restart, 1, abs(last_dt) * jnp.sign(dt))
-            return stepper.advance(partial(slope, size), last._replace(y=y0), size, ratio).front
+            return stepper.advance(partial(slope, size), last._replace(y=y0), size, ratio)
 
         # Under vmap, a branch runs only if some lane needs it.
-        begun = jax.lax.cond(any_lane(restart), begin, lambda: last)
-        front = select(restart, begun, jax.lax.cond(any_lane(~restart), advance, lambda: last))
-        result = diffrax.RESULTS.where(all_finite(front.y), diffrax.RESULTS.successful, diffrax.RESULTS.nonfinite)
-        return front.y, None, {"y0": y0, "y1": front.y, "powers": front.powers}, (front, signed), result
+        begun = jax.lax.cond(any_lane(restart), begin, lambda: Trial(last, y0))
+        front, error = select(restart, begun, jax.lax.cond(any_lane(~restart), advance, lambda: Trial(last, y0)))
+        # A step that is not finite may yet be rejected, so it is reported only once it has been accepted.
+        result = diffrax.RESULTS.where(all_finite(y0), diffrax.RESULTS.successful, diffrax.RESULTS.nonfinite)
+        return front.y, error, {"y0": y0, "y1": front.y, "powers": front.powers}, (front, signed), result

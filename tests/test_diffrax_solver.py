@@ -63,9 +63,19 @@ def test_it_can_be_resumed_in_the_other_direction():
     assert back.ys[0] == pytest.approx(1, abs=1e-10)
 
 
+@pytest.mark.parametrize("tolerance", [1e-5, 1e-10])
+def test_it_meets_a_pid_controllers_tolerance_across_its_jumps(tolerance):
+    controller = diffrax.PIDController(tolerance, tolerance, jump_ts=[5.0, 5.1])
+
+    def f(t, y, args):
+        return jnp.where((t >= 5) & (t < 5.1), 10.0, 0.0) - y
+
+    found = diffeqsolve(f, 1.0, 0.0, 6.0, None, stepsize_controller=controller)
+    assert abs(found.ys[0] - np.exp(-6) - 10 * (np.exp(-0.9) - np.exp(-1))) < 3 * tolerance
+    assert found.stats["num_steps"] < 100
+
+
 def test_what_it_cannot_serve_is_refused():
-    with pytest.raises(RuntimeError, match="adaptive step sizes"):
-        diffeqsolve(riccati, 1.0, 0.0, 1.0, 0.1, stepsize_controller=diffrax.PIDController(1e-6, 1e-6))
     noise = diffrax.ControlTerm(riccati, diffrax.VirtualBrownianTree(0, 1, 1e-3, (), jax.random.key(0)))
     with pytest.raises(ValueError, match="not compatible"):
         diffrax.diffeqsolve(noise, EIS(), 0.0, 1.0, 0.1, 1.0)
