@@ -52,6 +52,10 @@ class Routine:
     def check_forward_mode(self) -> None:
         """Raise if `pull` has no forward derivative."""
 
+    def unsaved(self) -> "Routine":
+        """The routine that reads no saved values among its arguments."""
+        return self
+
     def mapped(self, batched: Mask, axis: Any) -> tuple["Routine", Mask]:
         """The routine over a leading axis of lanes, and the arguments that it wants that axis on."""
         return _Mapped(self, batched, axis), batched
@@ -89,6 +93,12 @@ class _Mapped(Routine):
         lanes = over_lanes(lambda xs, bars: self.inner.pull(xs, [], wrt, bars), self.axis, (self.batched, True))
         return [x if own else x.sum(0) for x, own in zip(lanes(args, cotangents), chosen(self.batched, wrt))]
 
+    def unsaved(self) -> Routine:
+        return _Mapped(self.inner.unsaved(), self.batched, self.axis)
+
+    def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
+        return _Mapped(self.unsaved(), batched, axis), batched
+
 
 class _Derivative(Routine):
     """A map that is linear in its last arguments. They follow those of `inner`, and `held` saved values."""
@@ -118,6 +128,9 @@ class _Derivative(Routine):
         if not any(wanted):
             return []
         return _push(lambda xs: self.backward(xs, [], wanted, cotangents), args, self.wrt, tangents)
+
+    def unsaved(self) -> Routine:
+        return type(self)(self.inner.unsaved(), self.wrt, self.held, self.types, fresh=True)
 
     def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
         own, saved, linear = self.split(batched)

@@ -105,7 +105,7 @@ def test_f_may_use_a_reference():
         found = solve(f, y0, 0.0, 1.0)
         return found.y, found.evals
 
-    gradient, evals = jax.jacfwd(end, has_aux=True)(1.0)
+    _, gradient, evals = jax.jvp(end, (1.0,), (1.0,), has_aux=True)
     assert calls[...] == evals and gradient == pytest.approx(np.exp(-2), rel=1e-6)
 
 

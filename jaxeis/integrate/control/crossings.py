@@ -33,11 +33,13 @@ class Watch(NamedTuple):
     """Where that was."""
     bracket: Array
     """Two distances, between which an event happens."""
+    due: Array
+    """The events that may happen there."""
 
     @staticmethod
     def begun(values: Array) -> "Watch":
         zeros = jnp.zeros_like(values)
-        return Watch(jnp.sign(values), values == 0, zeros, zeros - jnp.inf, jnp.stack([zeros[0]] * 2))
+        return Watch(jnp.sign(values), values == 0, zeros, zeros - jnp.inf, jnp.stack([zeros[0]] * 2), zeros > 0)
 
 
 def fired(directions: tuple[int, ...], side: Array, values: Array) -> Array:
@@ -71,10 +73,12 @@ def scan_step(
     passed = jnp.where(happens, points <= low, True)
     latest = passed & ~jnp.concatenate([passed[1:], jnp.zeros_like(passed[:1])])
     side, moved = jnp.where(latest, sides, 0).sum(0), end > start
+    due = (hits & (points[:-1] < high)).any(0)
+    # If another event comes at once, a condition at zero has still to leave it.
+    fresh = watch.fresh & happens & (low == start) & ~due
     bracket = jnp.where(happens, jnp.stack([low, high]), end)
-    return select(
-        moved, watch._replace(side=side, fresh=jnp.zeros_like(watch.fresh), bracket=bracket), watch
-    ), happens & moved
+    following = watch._replace(side=jnp.where(fresh, watch.side, side), fresh=fresh, bracket=bracket, due=due)
+    return select(moved, following, watch), happens & moved
 
 
 def _departure(conditions: Conditions, watch: Watch, start: Array, size: Array, fall: Array) -> Array:
@@ -122,7 +126,7 @@ def locate(conditions: Conditions, directions: tuple[int, ...], watch: Watch) ->
     def halve(carry: Tree) -> Tree:
         count, low, high = carry
         middle = (low + high) / 2
-        happened = fired(directions, watch.side, conditions(middle)).any(0)
+        happened = (watch.due & fired(directions, watch.side, conditions(middle))).any(0)
         return count + 1, jnp.where(happened, low, middle), jnp.where(happened, middle, high)
 
     bits = jnp.finfo(watch.bracket.dtype).nmant + 2

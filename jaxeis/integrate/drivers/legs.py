@@ -62,9 +62,9 @@ def _locate(system: View, state: State, control: Control) -> tuple[State, Contro
     conditions = conditions_along(system.still(), jax.lax.stop_gradient(state))
     root = crossings.locate(conditions, directions, watch)
     values = conditions(root)
-    fired = crossings.fired(directions, watch.side, values)
+    fired = watch.due & crossings.fired(directions, watch.side, values)
     # Rounding may undo a crossing that the samples saw by a hair; then it is the condition nearest to zero.
-    event = jnp.argmin(jnp.where(fired, -1, abs(values)), axis=0).astype(jnp.int32)
+    event = jnp.argmin(jnp.where(fired, -1, jnp.where(watch.due, abs(values), jnp.inf)), axis=0).astype(jnp.int32)
     which = _which(system, event)
     rate = crossings.rates(conditions, root, which)
 
@@ -76,7 +76,7 @@ def _locate(system: View, state: State, control: Control) -> tuple[State, Contro
     ends = (which & np.reshape([x is None for x in system.events.updates], (-1,) + (1,) * root.ndim)).any(0)
 
     # Another event at the same time keeps its side, and so happens next.
-    side = jnp.where(fired | which, watch.side, jnp.sign(values))
+    side = jnp.where(fired | which | watch.fresh, watch.side, jnp.sign(values))
     watch = watch._replace(side=side, rate=jnp.where(which, rate, watch.rate), last=jnp.where(which, root, watch.last))
     mode = jnp.where(ends | piled, DONE, jnp.int32(CROSS))
     code = jnp.where(ends & ~piled, OK, code)

@@ -61,8 +61,8 @@ def weighted_sum(weights: Array, rows: Rows) -> Tree:
     """Σ_j weights[j] rows[j]."""
     if isinstance(rows, Stacked):
         return jax.tree.map(lambda x: _total(column(weights, x) * x), rows.tree)
-    known = not is_traced(weights)
-    terms = [scale(w, x) for w, x in zip(np.asarray(weights).tolist() if known else weights, rows) if not known or w]
+    known = isinstance(weights, np.ndarray)
+    terms = [scale(w, x) for w, x in zip(weights.tolist() if known else weights, rows) if not known or w]
     return reduce(add, terms) if terms else zeros_like(rows[0])
 
 
