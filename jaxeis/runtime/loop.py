@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from . import reversal
 from .arrays import Tree, chosen, merged
 from .lanes import Lanes
 from .machine import Machine, advance, enter
+from .mesh import while_loop
 from .routine import Arrays, Mask, Routine, lane_types
 
 
@@ -59,6 +61,8 @@ class Loop(Routine):
         if (count := self.lanes.groups(self.group)) > 1:
             own = [True] * len(self.types)
             return self.lanes.in_groups(count, lambda lanes, xs, _: self._part(lanes).apply(xs), args, [], own, [])
+        if self.group and self.types and not self.lanes.shape:
+            return _as_a_loop(self._part(self.lanes).apply, args, self.types)
         machine = self.machine(args)
         now, rows, _ = advance(machine, *enter(machine))
         return jax.tree.leaves((machine.leave(*now), rows))
@@ -95,3 +99,14 @@ class Loop(Routine):
             return super().mapped(batched, axis)
         lanes = Lanes(*((new, *old) for new, old in zip((axis.size, batched, axis.explicit_mesh_axis), self.lanes)))
         return replace(self, lanes=lanes, types=lane_types(self.types, axis), saved_types=()), batched
+
+
+def _as_a_loop(function: Callable[[Arrays], Arrays], args: Arrays, types: Sequence[Any]) -> Arrays:
+    """`function(args)`, as a loop of one pass. XLA compiles a small loop whole, and hands all else to its threads."""
+
+    def body(carry: Tree) -> Tree:
+        count, inputs = jax.lax.optimization_barrier((carry[0], args))
+        return count + 1, function(inputs)
+
+    first = (jax.lax.optimization_barrier(jnp.int32(0)), [jnp.zeros(x.shape, x.dtype) for x in types])
+    return while_loop(lambda carry: carry[0] < 1, body, first)[1]
