@@ -39,6 +39,7 @@ class Recipe(NamedTuple):
     postprocess: bool
     checkpoints: int | None
     """None for a scan."""
+    mapped: bool
 
 
 @partial(jax.jit, static_argnames="recipe")
@@ -58,6 +59,6 @@ def run(system: System, setup: Setup, recipe: Recipe) -> Solution:
         no_times = system.marks is not None and system.marks.shape[0] == 0
         span, marks = field.clock((system.span, jnp.zeros(1) if no_times else system.marks))
         system = replace(system, span=span, marks=marks, code=code)
-        found = run_scan(system) if recipe.checkpoints is None else run_loop(system, recipe.checkpoints)
+        found = run_scan(system, recipe.mapped) if recipe.checkpoints is None else run_loop(system, recipe.checkpoints)
         found = conclude(field, found, whole=system.events is None and system.save is None)
     return replace(found, ys=take(found.ys, slice(0))) if no_times else found

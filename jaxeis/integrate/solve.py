@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from ..runtime import mesh
 from ..runtime.arrays import Array, Tree, is_traced
+from ..runtime.lanes import is_mapped
 from ..runtime.reversal import FEWEST_CHECKPOINTS, MOST_CHECKPOINTS
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme
@@ -164,7 +165,10 @@ def solve(
             known_steps = checkpoints = None
         elif not checkpoint:
             checkpoints = None
-    solution = run(system, setup, Recipe(None if setup.scheme else scheme, known_steps, bool(postprocess), checkpoints))
+    mapped = checkpoints is None and is_mapped(system)
+    solution = run(
+        system, setup, Recipe(None if setup.scheme else scheme, known_steps, bool(postprocess), checkpoints, mapped)
+    )
     warn_if_failed(solution, stacklevel=2)
     return solution if ts is None else replace(solution, ts=jnp.asarray(ts, float))
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .arrays import Array, Tree, add, chosen, merged, zeros_like
+from .arrays import Array, Tree, add, chosen, is_traced, merged, zeros_like
 from .routine import Arrays, Mask
 
 
@@ -27,6 +27,16 @@ least.def_vmap(lambda size, mapped, values: (least(values), False))
 def any_lane(flags: Array) -> Array:
     """Whether any flag is set. A loop on this has one trip count for all lanes."""
     return ~least(~flags)
+
+
+def is_mapped(tree: Tree) -> bool:
+    """Whether a `vmap` is at work on these values now. One around a `jit` is not seen."""
+    seen: list[bool] = []
+    probe = jax.custom_batching.custom_vmap(lambda leaves: ())
+    probe.def_vmap(lambda *_: (seen.append(True) or (), ()))  # type: ignore[func-returns-value]
+    if leaves := [x for x in jax.tree.leaves(tree) if is_traced(x) and isinstance(x, jax.Array)]:
+        probe(jax.lax.stop_gradient(leaves))
+    return bool(seen)
 
 
 def on_one_cpu() -> bool:

@@ -47,9 +47,9 @@ def trajectory(system: System) -> Tree:
     return grid.system.packing.unpack(mesh.scan(step, grid.begin(), jnp.arange(grid.steps))[1])
 
 
-def run_scan(system: System) -> Solution:
-    # A scan cannot know whether it will be mapped, and a single system loses little by this layout.
-    grid = _Grid(View(lambda _: system, split=4))
+def run_scan(system: System, mapped: bool = False) -> Solution:
+    """If it will be `mapped`, a tiny state is held as scalars."""
+    grid = _Grid(View(lambda _: system, split=4 * mapped))
     stepper, first, ys = grid.stepper, grid.begin(), None
     if system.marks is None:
         last = grid.repeat(lambda c: (grid.advance(*c), c[1] + 1), (first, jnp.int32(0)))[0]
