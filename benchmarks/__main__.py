@@ -6,7 +6,7 @@ from importlib import import_module
 
 import jax
 
-PARTS = ["everyday", "equal_steps", "evaluations", "accuracy", "growth"]
+PARTS = ["everyday", "equal_steps", "models", "evaluations", "accuracy", "growth"]
 
 
 def main() -> None:

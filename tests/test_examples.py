@@ -16,6 +16,9 @@ CLAIMS = {
     "inhibition": (r"eis2: .* slope ([\d.]+)", 0.9, 1.1),
     "noisy_data": (r"relative error ([\d.]+)", 0, 0.05),
     "neural_ode": (r"unseen starts ([\d.]+)", 0, 0.05),
+    "dosing": (r"square miss ([\d.]+)", 0, 0.25),
+    "bouncing_ball": (r"lands at ([\d.]+)", 5.999, 6.001),
+    "steady_state": (r"level of ([\d.]+)", 3.95, 4.05),  # At 4 it is symmetric, and heads for a saddle.
     "method_of_lines": (r"solution ([\d.]+)", 0, 0.003),  # The differences in space alone cost 0.0025.
 }
 
@@ -24,7 +27,15 @@ CLAIMS = {
 def test_an_example_shows_what_it_claims(name, tmp_path):
     script = EXAMPLES / f"{name}.py"
     pattern, low, high = CLAIMS[name]
-    assert low <= float(re.search(pattern, run_python(script, cwd=tmp_path, MPLBACKEND="Agg"))[1]) <= high
+    assert (
+        low
+        <= float(
+            re.search(pattern, run_python(script, cwd=tmp_path, MPLBACKEND="Agg", JAX_DISABLE_MOST_OPTIMIZATIONS="1"))[
+                1
+            ]
+        )
+        <= high
+    )
     assert (tmp_path / f"{name}.png").exists() == ("matplotlib" in script.read_text())
 
 
