@@ -16,10 +16,11 @@ except ImportError as error:
 
 from .integrate.field import like_state
 from .integrate.span import clipped
+from .integrate.steppers.history import Front
 from .integrate.steppers.protocol import Trial
 from .integrate.steppers.start import accurate_start
 from .integrate.steppers.tableau import Tableau, tableau_of
-from .integrate.steppers.varying import Front, Varying
+from .integrate.steppers.varying import Varying
 from .runtime.arrays import Array, Tree, all_finite, is_traced, select, subtract
 from .runtime.lanes import any_lane
 from .schemes.catalogue import as_scheme
@@ -68,6 +69,8 @@ class EIS(diffrax.AbstractAdaptiveSolver):
         scheme = as_scheme(scheme)
         if is_traced(scheme):
             raise ValueError("EIS needs known coefficients. To differentiate in them, use jaxeis.solve.")
+        if scheme.implicit:
+            raise ValueError("EIS runs explicit schemes only. For an implicit one, use jaxeis.solve.")
         self._tableau = tableau_of(scheme)
         Varying.of(self._tableau)  # Refuses a scheme that could not take a shorter last step.
 

@@ -110,7 +110,10 @@ def stability_region(schemes: Scheme | str | Sequence[Scheme | str]) -> Figure:
     found = [as_scheme(x) for x in ([schemes] if isinstance(schemes, Scheme | str) else schemes)]
     extents = [stability_extent(scheme, way, 1e-2) for scheme in found for way in (-1, 1j, -0.7 + 0.7j)]
     radius = 1.3 * max([0.1, *(x for x in extents if np.isfinite(x))])
-    x, y = np.linspace(-radius, 0.4 * radius, 211), np.linspace(0, radius, 151)
+    right = 0.4 * radius
+    if poles := [1 / x for scheme in found if scheme.implicit for x in np.diag(scheme.R) if x]:
+        radius = right = max(radius, 4 * max(map(abs, poles)))  # What is unstable lies around them.
+    x, y = np.linspace(-radius, right, 211), np.linspace(0, radius, 151)
     figure, (axes,) = _figure(height=5.4)
     for scheme, colour in zip(found, _COLOURS * len(found)):
         upper = spectral_radius(scheme, x + 1j * y[:, None])

@@ -19,17 +19,15 @@ from jaxeis.studies.problems import HELD_OUT
 
 ROOT = Path(__file__).parent.parent
 PAPER = ["eis2", "butcher", "eis3a", "eis3b", "eis3c"]
-LEARNED = [name for name in jaxeis.list_schemes() if name not in PAPER]
+EXPLICIT = [name for name in jaxeis.list_schemes() if name != "peer6"]
+LEARNED = [name for name in EXPLICIT if name not in PAPER]
 FIXED, ADAPTIVE = {"steps": 60}, {"rtol": 1e-9}
 both_modes = pytest.mark.parametrize("mode", [FIXED, ADAPTIVE], ids=["fixed", "adaptive"])
 every_scheme = pytest.mark.parametrize("scheme", jaxeis.list_schemes())
 # One scheme with R and one without; `pytest -m exhaustive` runs the rest.
 each_kind_of_scheme = pytest.mark.parametrize(
     "scheme",
-    [
-        pytest.param(name, marks=[] if name in ("accurate6", "eis3a") else pytest.mark.exhaustive)
-        for name in jaxeis.list_schemes()
-    ],
+    [pytest.param(name, marks=[] if name in ("accurate6", "eis3a") else pytest.mark.exhaustive) for name in EXPLICIT],
 )
 
 # eEIS+(2,4) of Ditkowski, Gottlieb and Grant, arXiv:1910.02937: orders 2, 3, and 4 when post-processed.

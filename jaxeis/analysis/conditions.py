@@ -96,7 +96,13 @@ class Conditions:
 
     @cached_property
     def error_inhibiting(self) -> bool:
-        return all(self.paper.values())
+        """C1 to C4; or for an `A` of higher rank, that all but its constants die out, and τ adds nothing to those."""
+        if self.paper["C1"] or not self.paper["C2"]:
+            return all(self.paper.values())
+        roots, vectors = np.linalg.eig(self.coefficients.A.astype(float).T)
+        lasting = vectors[:, abs(roots) > 1 - 1e-6].T
+        tau, size = (x.astype(float) for x in self._tau_and_size(self.truncation_order + 1))
+        return len(lasting) == 1 and bool(abs(lasting @ tau) <= max(self.tolerance, TOLERANCE) * (abs(lasting) @ size))
 
     @cached_property
     def order(self) -> int:
@@ -113,7 +119,7 @@ class Conditions:
         """The EIS+ conditions of Ditkowski, Gottlieb and Grant (arXiv:1910.02937)."""
         A, B, _, R = self.coefficients
         p = self.truncation_order
-        return self.error_inhibiting and self._annihilates(A, p + 2) and self._annihilates(A @ (B + R), p + 1)
+        return all(self.paper.values()) and self._annihilates(A, p + 2) and self._annihilates(A @ (B + R), p + 1)
 
 
 def _rank(matrix: Any) -> int:

@@ -10,7 +10,7 @@ from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme, coefficients_of
 from .conditions import Conditions
 from .cost import copied_entries, shared_row
-from .stability import STABILITY_TOLERANCE, stability_extent
+from .stability import STABILITY_TOLERANCE, damping, stability_angle, stability_extent
 
 _MEANINGS = {
     "C1": "A has rank one",
@@ -27,10 +27,11 @@ class Report:
     Attributes:
         name, stages: the scheme's.
         truncation_order: p, where the truncation error is `tau dt^p u^(p+1) + O(dt^(p+1))`.
-        order: the global order: p + 1 under C1 to C4, else p; 0 where the scheme does not converge.
+        order: the global order: p + 1 if the error is inhibited, else p; 0 where the scheme does not converge.
         tau: shape (stages,); `Fraction`s for a scheme of fractions, else floats.
         conditions: "C1" … "C4", each mapped to whether it holds.
-        error_inhibiting: whether all four hold.
+        error_inhibiting: whether all four hold; or, for an `A` of higher rank, whether its other eigenvalues lie
+            inside the unit circle and its left eigenvector for 1 is orthogonal to `tau`.
         postprocessable: whether the EIS+ conditions hold, so that `postprocess=True` gives order p + 2.
         zero_stable: whether the powers of `A` are bounded.
         real_stability, imag_stability: how far `λ dt` may go along the negative real and imaginary axes.
@@ -39,6 +40,9 @@ class Report:
         storage: states that one step must hand to the next, slopes included.
         tolerance: the relative size below which a condition counts as met; 0 for fractions.
         stability_tolerance: how far above 1 the spectral radius may be.
+        a_stable: whether it is stable in the whole left half-plane.
+        stability_angle: the half-angle, in degrees, of the sector about the negative real axis in which it is.
+        damping: the spectral radius at infinity; infinite for an explicit scheme.
     """
 
     name: str | None
@@ -57,6 +61,9 @@ class Report:
     storage: int
     tolerance: float
     stability_tolerance: float
+    a_stable: bool = False
+    stability_angle: float = 0.0
+    damping: float = float("inf")
 
     def as_dict(self) -> dict[str, Any]:
         """The fields, fit for JSON. Fractions become strings."""
@@ -81,6 +88,11 @@ class Report:
             "evaluations a step": f"{self.evals_per_step}, in {self.calls_per_step} call(s) of f",
             "storage": f"{self.storage} states",
         }
+        if self.damping < np.inf:
+            rows["A-stable"] = answer(self.a_stable) + (
+                "" if self.a_stable else f", to {self.stability_angle:.1f} degrees"
+            )
+            rows["damping at infinity"] = f"{self.damping:.3f}"
         judged = f"to a relative {self.tolerance:g}" if self.tolerance else "exactly"
         return "\n".join(
             [
@@ -107,6 +119,7 @@ def analyze(
     facts = Conditions(scheme, tolerance)
     coefficients = coefficients_of(scheme)
     evals = scheme.stages - len(copied_entries(coefficients))
+    angle = stability_angle(scheme, stability_tolerance) * facts.zero_stable
     return Report(
         name=scheme.name,
         stages=scheme.stages,
@@ -124,4 +137,7 @@ def analyze(
         storage=scheme.stages + (scheme.stages if shared_row(coefficients.A) is None else 1),
         tolerance=facts.tolerance,
         stability_tolerance=stability_tolerance,
+        a_stable=angle == 90,
+        stability_angle=angle,
+        damping=damping(scheme) if scheme.implicit else float("inf"),
     )

@@ -9,12 +9,16 @@ from ..schemes.scheme import Coefficients, Scheme, coefficients_of
 STABILITY_TOLERANCE = 1e-9
 
 
-def amplification(scheme: Coefficients, old: Array, new: Array) -> Array:
-    """`(I - R diag(new))⁻¹ (A + B diag(old))`, for `old` and `new` of shape (..., stages)."""
+def amplification(scheme: Coefficients, old: Array, new: Array, implicit: bool = True) -> Array:
+    """`(I - R diag(new))⁻¹ (A + B diag(old))`, for `old` and `new` of shape (..., stages).
+
+    `implicit=False` promises that `R` has no diagonal.
+    """
     A, B, _, R = scheme
     rows: list[Array] = []
-    for i in range(len(A)):  # Forward substitution, as R is strictly lower triangular.
-        rows.append(A[i] + B[i] * old + sum(R[i, j] * new[..., j, None] * rows[j] for j in range(i)))
+    for i in range(len(A)):  # Forward substitution, as R is lower triangular.
+        row = A[i] + B[i] * old + sum(R[i, j] * new[..., j, None] * rows[j] for j in range(i))
+        rows.append(row / (1 - R[i, i] * new[..., i, None]) if implicit else row)
     return namespace(rows).stack(rows, axis=-2)
 
 
@@ -46,3 +50,28 @@ def stability_extent(scheme: Scheme, direction: complex, tolerance: float = STAB
         else:
             low, high = grid[unstable[0] - 1], grid[unstable[0]]
     return float("inf")
+
+
+def damping(scheme: Scheme) -> float:
+    """The spectral radius at infinity."""
+    _, B, _, R = coefficients_of(scheme)
+    if np.diag(R).all():
+        return float(abs(np.linalg.eigvals(np.linalg.solve(R, B))).max())
+    near, far = spectral_radius(scheme, [-1e8, -1e9])
+    return float(far) if far < 2 * near or far < 1e-3 else float("inf")
+
+
+def stability_angle(scheme: Scheme, tolerance: float = STABILITY_TOLERANCE) -> float:
+    """The half-angle, in degrees, of the widest sector about the negative real axis in which the scheme is stable."""
+
+    def stable(degrees: float) -> bool:
+        ray = -np.geomspace(1e-3, 1e9, 1500) * np.exp(1j * np.radians(degrees))
+        return bool((spectral_radius(scheme, ray) <= 1 + tolerance).all())
+
+    # With no pole in the sector, the spectral radius is largest on its edge.
+    if not scheme.implicit or (np.diag(coefficients_of(scheme).R) < 0).any() or not stable(0):
+        return 0.0
+    low, high = (90.0 if stable(90) else 0.0), 90.0
+    while high - low > 0.01:
+        low, high = ((low + high) / 2, high) if stable((low + high) / 2) else (low, (low + high) / 2)
+    return low

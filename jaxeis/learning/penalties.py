@@ -39,7 +39,7 @@ def _squared(M: Array) -> tuple[Array, Array]:
 
 def _step_matrices(scheme: Coefficients, z: np.ndarray) -> Array:
     columns = z[:, None] * np.ones(len(scheme.c))
-    return amplification(scheme, columns, columns)
+    return amplification(scheme, columns, columns, implicit=False)
 
 
 def smooth_growth(scheme: Coefficients, z: np.ndarray, size: float) -> Array:

@@ -5,15 +5,17 @@ from importlib.resources import files
 
 from . import json_format
 from .paper import PAPER_SCHEMES
+from .peer import peer6
 from .scheme import Scheme, checked
 
-DEFAULT = "accurate6"
+DEFAULT, STIFF = "accurate6", "peer6"
 
 PURPOSES = {
     "accurate6": "the default: most accurate for the work",
     "cheap4": "errors of 1e-3 to 1e-5",
     "wide3": "wide stability, for the method of lines",
     "parallel5": "one batched call of f a step",
+    "peer6": "stiff problems; implicit",
     "eis2": "the paper's two-stage scheme",
     "butcher": "the paper's counter-example",
     "eis3a": "the paper's first three-stage scheme",
@@ -38,6 +40,8 @@ def get_scheme(name: str) -> Scheme:
 
 @cache
 def _load(name: str) -> Scheme:
+    if name == STIFF:
+        return peer6()
     for scheme in PAPER_SCHEMES:
         if scheme.name == name:
             return scheme

@@ -21,7 +21,7 @@ def load_scheme(path: str | os.PathLike[str]) -> Scheme:
     """Read a scheme from our JSON, or from one of the authors' `.mat` files. The limit is 1 MiB.
 
     Raises:
-        SchemeFileError: the contents are not an explicit scheme.
+        SchemeFileError: the contents are not a scheme that can be run.
         OSError: the file cannot be opened.
     """
     path = Path(path).expanduser()

@@ -25,15 +25,17 @@ class Coefficients(NamedTuple):
 class _Source:
     """The name and the entries as they were given, carried through a pytree's structure.
 
-    All sources compare equal, so that different schemes can be stacked for `vmap`. One applies
+    All explicit sources compare equal, so that different schemes can be stacked for `vmap`. One applies
     only to the very arrays that it came with: a gradient of `eis2` is not `eis2`.
     """
 
-    def __init__(self, name: str | None, entries: Coefficients | None, arrays: tuple[Any, ...]) -> None:
-        self.name, self.entries, self.arrays = name, entries, arrays
+    def __init__(
+        self, name: str | None, entries: Coefficients | None, arrays: tuple[Any, ...], implicit: bool | None
+    ) -> None:
+        self.name, self.entries, self.arrays, self.implicit = name, entries, arrays, implicit
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Source)
+        return isinstance(other, _Source) and bool(self.implicit) == bool(other.implicit)
 
     def __hash__(self) -> int:
         return 0
@@ -53,7 +55,8 @@ class Scheme:
         A: shape (stages, stages).
         B: shape (stages, stages).
         c: shape (stages,).
-        R: strictly lower triangular, shape (stages, stages), or None where entries are independent.
+        R: lower triangular, shape (stages, stages), or None where entries are independent. With a diagonal,
+            the scheme is `implicit`.
         name: a label for reports and files.
 
     Coefficients may be arrays, tracers, or nested lists of numbers, `Fraction`s or strings like "7/6".
@@ -67,6 +70,8 @@ class Scheme:
     R: Array | None
     name: str | None
     _entries: Coefficients | None
+    _implicit: bool | None
+    """None if the values of `R` were never known."""
 
     def __init__(self, A: Any, B: Any, c: Any, R: Any = None, name: str | None = None) -> None:
         if name is not None and not isinstance(name, str):
@@ -80,12 +85,17 @@ class Scheme:
                 arrays[key], entries[key] = _convert(key, given)
         _check(**arrays)
         known = None if is_traced(arrays) else Coefficients(**entries)
-        self.__dict__.update(arrays, name=name, _entries=known)
+        self.__dict__.update(arrays, name=name, _entries=known, _implicit=_has_diagonal(arrays["R"]))
 
     @property
     def stages(self) -> int:
         """The number of entries in a block."""
         return int(np.shape(self.c)[-1])
+
+    @property
+    def implicit(self) -> bool:
+        """Whether `R` has a diagonal. Under `jit` or `vmap`, whether it had one when its values were last known."""
+        return bool(self._implicit if is_traced(self.R) else _has_diagonal(self.R))
 
     def __setattr__(self, key: str, value: Any) -> None:
         raise AttributeError(f"A Scheme cannot be changed. Make a new one with another {key}.")
@@ -117,16 +127,21 @@ class Scheme:
     def tree_flatten_with_keys(self) -> tuple[list[Any], _Source]:
         children = [(jax.tree_util.GetAttrKey(key), x) for key, x in zip(_KEYS, self._arrays())]
         if self._entries is None:
-            return children, _Source(None, None, ())
-        return children, _Source(self.name, self._entries, self._arrays())
+            return children, _Source(None, None, (), self._implicit)
+        return children, _Source(self.name, self._entries, self._arrays(), self._implicit)
 
     @classmethod
     def tree_unflatten(cls, source: _Source, children: Any) -> "Scheme":
         scheme = object.__new__(cls)
         same = all(new is old for new, old in zip(children, source.arrays))
         name, entries = (source.name, source.entries) if same else (None, None)
-        scheme.__dict__.update(zip(_KEYS, children), name=name, _entries=entries)
+        scheme.__dict__.update(zip(_KEYS, children), name=name, _entries=entries, _implicit=source.implicit)
         return scheme
+
+
+def _has_diagonal(R: Any) -> bool | None:
+    R = jax.lax.stop_gradient(R) if is_traced(R) else R  # Under jax.grad alone, that shows the values.
+    return None if is_traced(R) else R is not None and bool(np.diagonal(R, axis1=-2, axis2=-1).any())
 
 
 def _convert(key: str, given: Any) -> tuple[Any, Any]:
@@ -157,10 +172,10 @@ def _check(A: Any, B: Any, c: Any, R: Any) -> None:
                 f"{key} has shape {np.shape(matrix)}, but c has {stages} entries. "
                 f"It must be square, of shape {(stages, stages)}."
             )
-    if R is not None and not is_traced(R) and np.triu(R).any():
+    if R is not None and not is_traced(R) and np.triu(R, 1).any():
         raise ValueError(
-            "R has entries on or above its diagonal, so the scheme is implicit. "
-            "Only explicit schemes can be run: R must be strictly lower triangular."
+            "R has entries above its diagonal, so the scheme is fully implicit. "
+            "Entries are solved for one at a time: R must be lower triangular."
         )
 
 
@@ -168,7 +183,15 @@ def checked(scheme: Scheme) -> Scheme:
     """`scheme`, after the checks that one rebuilt from its leaves (by optax, say) has not been through."""
     if scheme._entries is not None:
         return scheme
-    return Scheme(scheme.A, scheme.B, scheme.c, scheme.R, scheme.name)
+    rebuilt = Scheme(scheme.A, scheme.B, scheme.c, scheme.R, scheme.name)
+    if is_traced(scheme.R):
+        rebuilt.__dict__.update(_implicit=scheme._implicit)
+    return rebuilt
+
+
+def hides_a_diagonal(scheme: Scheme) -> Array:
+    """Whether a scheme that was built from a traced `R`, and so taken for explicit, is not."""
+    return np.False_ if scheme._implicit is not None else jnp.diag(scheme.R).any()
 
 
 def entries_of(scheme: Scheme) -> Coefficients:

@@ -71,7 +71,7 @@ def test_only_the_coefficients_are_required(tmp_path):
         ("jaxeis-scheme", "other", "format"),
         ('"c"', '"times"', '"c" is missing'),
         ('"name": "eis2"', '"r": [[0, 0], [1, 0]]', '"r" is unknown'),
-        ('"name": "eis2"', '"R": [[1, 0], [0, 1]]', "implicit"),
+        ('"name": "eis2"', '"R": [[1, 1], [0, 1]]', "above its diagonal"),
         ('"name": "eis2"', '"c": [1, 0]', '"c" appears twice'),
         ("eis2", "x" * 2**20, "1 MiB"),
     ],
@@ -153,11 +153,6 @@ def test_the_authors_schemes_reach_their_published_orders(name, order):
     for gain in (0, 1):
         study = convergence(riccati, 1.0, 0.0, 2.0, steps, scheme, reciprocal, postprocess=bool(gain))
         assert study.order > order + gain - 0.4
-
-
-def test_the_authors_implicit_scheme_is_refused():
-    with pytest.raises(SchemeFileError, match="implicit"):
-        load_scheme(shared("published-schemes/iEIS2s3p.mat"))
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ def test_coefficients_may_be_lists_of_tracers_and_fractions():
         (EYE, np.eye(3), [1, 0], None, r"B has shape \(3, 3\)"),
         (EYE, EYE, [[1, 0]], None, "c has shape"),
         (EYE, [[1, 0], [1]], [1, 0], None, "B is ragged"),
-        (EYE, EYE, [1, 0], EYE, "implicit"),
+        (EYE, EYE, [1, 0], [[0, 1], [0, 0]], "above its diagonal"),
         (EYE, EYE, [1, np.nan], None, r"c\[1\].*finite"),
         (EYE, EYE, [1j, 0], None, r"c\[0\].*real"),
     ],
