@@ -9,7 +9,11 @@ from ..schemes.catalogue import get_scheme, list_schemes
 from ..schemes.files import load_scheme
 from ..schemes.scheme import Scheme
 from ..studies.problem import Problem
-from ..studies.problems import PROBLEMS, SETS
+from ..studies.problems import PROBLEMS as NOT_STIFF
+from ..studies.problems import SETS
+from ..studies.stiff_problems import STIFF
+
+PROBLEMS = NOT_STIFF | STIFF
 
 SCHEME_HELP = "a name from 'jaxeis schemes', or a .json or .mat file"
 PROBLEM_HELP = f"file.py:name, for a jaxeis.Problem in that file, or one of: {', '.join(PROBLEMS)}"

@@ -26,6 +26,7 @@ def odeint(
     atol: Array = 1.4e-8,
     mxstep: float = math.inf,
     hmax: Array = math.inf,
+    stiff: bool = False,
 ) -> Tree:
     """Solve `y' = func(y, t, *args)`, with the signature and defaults of `jax.experimental.ode.odeint`.
 
@@ -37,6 +38,7 @@ def odeint(
         rtol, atol: the tolerances. An `rtol` below the round-off of the state's dtype is raised to it.
         mxstep: the most steps for each interval of `t`, counted over all of them together.
         hmax: the largest step.
+        stiff: use the implicit solver. JAX's has no such argument.
 
     Returns:
         The states, shaped like `y0` behind a leading axis of n; NaN if the solve failed.
@@ -52,7 +54,7 @@ def odeint(
     max_steps = int(min(mxstep * max(len(t) - 1, 1), step_limit(as_scheme(None).stages)))
     times = t if is_traced(t) else np.asarray(t)
     options: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_dt": hmax, "max_steps": max_steps}
-    return solve(partial(_slope, func), y0, times[0], times[-1], args=args, ts=t, **options).ys
+    return solve(partial(_slope, func), y0, times[0], times[-1], args=args, ts=t, stiff=stiff, **options).ys
 
 
 def _slope(func: Callable[..., Tree], t: Array, y: Tree, args: tuple[Any, ...]) -> Tree:

@@ -56,6 +56,10 @@ class Packing:
 
         return [leaves[group[0]] if len(group) == 1 else join(group) for group in self.groups]
 
+    def pack_sizes(self, tree: Tree) -> list[Array]:
+        """`pack`, for real numbers that go with the state's, such as tolerances."""
+        return self.pack(tree)
+
     def unpack(self, packed: list[Array]) -> Tree:
         """The state again, behind any leading axes that `packed` has gained."""
         leaves = {}
@@ -96,3 +100,43 @@ class _Splitting(Packing):
         parts, leading = iter(packed), packed[0].shape
         leaves = [jnp.stack([*islice(parts, prod(shape))], -1).reshape(leading + shape) for shape in self.shapes]
         return jax.tree.unflatten(self.structure, leaves)
+
+
+@dataclass(frozen=True)
+class Flat(Packing):
+    """A state as one real vector, for linear algebra. If any leaf is complex, all imaginary parts follow the real."""
+
+    dtypes: tuple[Any, ...] = ()
+
+    @staticmethod
+    def like(y0: Tree) -> "Flat":
+        leaves, structure = jax.tree.flatten(y0)
+        return Flat(structure, tuple(leaf.shape for leaf in leaves), (), tuple(leaf.dtype for leaf in leaves))
+
+    @property
+    def is_complex(self) -> bool:
+        return any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in self.dtypes)
+
+    @property
+    def dtype(self) -> Any:
+        return jnp.finfo(jnp.result_type(jnp.float32, *self.dtypes)).dtype
+
+    def _joined(self, tree: Tree) -> Array:
+        return jnp.concatenate(
+            [jnp.broadcast_to(x, shape).ravel() for x, shape in zip(jax.tree.leaves(tree), self.shapes)]
+        )
+
+    def pack(self, tree: Tree) -> list[Array]:
+        flat = self._joined(tree)
+        return [(jnp.concatenate([flat.real, flat.imag]) if self.is_complex else flat).astype(self.dtype)]
+
+    def pack_sizes(self, tree: Tree) -> list[Array]:
+        return [jnp.tile(self._joined(tree), 1 + self.is_complex)]
+
+    def unpack(self, packed: list[Array]) -> Tree:
+        flat = jax.lax.complex(*jnp.split(packed[0], 2, axis=-1)) if self.is_complex else packed[0]
+        parts = jnp.split(flat, np.cumsum([prod(shape) for shape in self.shapes])[:-1], axis=-1)
+        return self.structure.unflatten(
+            (x if jnp.issubdtype(dtype, jnp.complexfloating) else x.real).astype(dtype).reshape(flat.shape[:-1] + shape)
+            for x, shape, dtype in zip(parts, self.shapes, self.dtypes)
+        )

@@ -5,16 +5,18 @@ from dataclasses import replace
 from math import isqrt
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from ..runtime import mesh
 from ..runtime.arrays import Array, Tree, is_traced
 from ..runtime.lanes import is_mapped
 from ..runtime.reversal import FEWEST_CHECKPOINTS, MOST_CHECKPOINTS
-from ..schemes.catalogue import as_scheme
-from ..schemes.scheme import Scheme
+from ..schemes.catalogue import STIFF, as_scheme
+from ..schemes.scheme import Scheme, hides_a_diagonal
 from . import arguments
 from .compiled import Recipe, Setup, run
+from .constraints import as_mass
 from .control.even import Even
 from .control.events import Event, Events, as_events
 from .control.jumps import as_jumps
@@ -23,6 +25,7 @@ from .field import Field, VectorField, as_state, trace_field
 from .hooks import Hooks
 from .output.solution import Solution, warn_if_failed
 from .steppers.equal import given_block
+from .steppers.linear import MOST_UNKNOWNS
 from .steppers.postprocess import fewest_steps
 from .steppers.tableau import tableau_of
 from .system import System
@@ -56,6 +59,8 @@ def solve(
     save: Callable[[Array, Tree, Any], Tree] | None = None,
     dense: bool = False,
     progress: bool = False,
+    stiff: bool = False,
+    mass: Array | None = None,
 ) -> Solution:
     """Solve `y' = f(t, y, args)` from `y(t0) = y0` to `t1`.
 
@@ -90,12 +95,17 @@ def solve(
         save: `save(t, y, args)` gives what `ys` holds at each of `ts`, in place of the state.
         dense: store every step, so that the `Solution` can be called with any time.
         progress: show a bar on standard error.
+        stiff: use an implicit scheme, with a dense Jacobian from JAX, on at most 10,000 real unknowns.
+        mass: with `stiff` and a tolerance, solve `mass @ y' = f`. It is a constant matrix on the flattened state,
+            and may be singular if the system has index 1.
 
     Returns:
         A `Solution`. If only the values show a failure, its `ok` is false and its states are NaN;
         outside any transformation there is also a `SolveWarning`.
     """
-    scheme, y0, watched = as_scheme(scheme), as_state(y0), as_events(events)
+    scheme, y0, watched = as_scheme(STIFF if stiff and scheme is None else scheme), as_state(y0), as_events(events)
+    _check_implicit(scheme, y0, stiff, mass)
+    mass, valid_mass = (None, True) if mass is None else as_mass(mass, y0)
     tableau, limit = tableau_of(scheme), arguments.step_limit(scheme.stages)
     max_steps = None if max_steps is None else arguments.count("max_steps", max_steps, limit)
     may_end = any(event.update is None for event in watched)
@@ -119,7 +129,7 @@ def solve(
         count = Count(None, valid_steps)
     else:
         reason = "adaptive steps. Give either a tolerance, or steps or dt"
-        _refuse(reason, rtol=rtol, atol=atol, max_dt=max_dt, first_dt=first_dt)
+        _refuse(reason, rtol=rtol, atol=atol, max_dt=max_dt, first_dt=first_dt, mass=mass)
         if steps is not None and dt is not None:
             raise ValueError("Both steps and dt were given. Give one: each of them fixes the other.")
         if restarts:
@@ -142,7 +152,11 @@ def solve(
     max_steps = max_steps or min(budget, limit)
 
     setup = Setup(
-        valid & valid_ts & valid_jumps & count.valid, count.too_many, scheme if is_traced(scheme) else None, given
+        valid & valid_ts & valid_jumps & valid_mass & count.valid & ~hides_a_diagonal(scheme),
+        count.too_many,
+        scheme if is_traced(scheme) else None,
+        given,
+        mass,
     )
     system = System(
         None,
@@ -158,6 +172,11 @@ def solve(
         progress=bool(progress),
     )
     system = _with_functions(system, setup, f, args, on_jump, watched, max_events, save)
+    if scheme.implicit and system.field.modes == "none":
+        raise TypeError(
+            "f has no forward derivative in y, nor a reverse one (it may hold a callback), and an implicit scheme needs "
+            "its Jacobian. Give that part of f a jax.custom_jvp, or use an explicit scheme."
+        )
     known_steps = pace.steps if isinstance(pace, Even) and isinstance(pace.steps, int) else None
     if known_steps and not (watched or save or dense or progress):
         # Reverse mode wants a known number of steps. With nothing traced, one program serves every number.
@@ -196,6 +215,19 @@ def _with_functions(
     if mesh.varying_axes((found.jumps, found.events, found.save)) - found.field.axes:
         return traced(trace_field(f, system.y0, args, (found, setup)))
     return found
+
+
+def _check_implicit(scheme: Scheme, y0: Tree, stiff: bool, mass: Any) -> None:
+    if not scheme.implicit:
+        if stiff:
+            raise ValueError("stiff=True needs an implicit scheme, but this one is explicit. Leave scheme out.")
+        return _refuse("an implicit solve. Pass stiff=True as well", mass=mass)
+    leaves = jax.tree.leaves(y0)
+    if (size := sum(x.size for x in leaves) * (1 + any(map(jnp.iscomplexobj, leaves)))) > MOST_UNKNOWNS:
+        raise ValueError(
+            f"y0 has {size:,} real unknowns, too large for a dense Jacobian: the limit is {MOST_UNKNOWNS:,}. "
+            "Map over independent parts with jax.vmap, or use a solver for sparse systems."
+        )
 
 
 def _refuse(reason: str, **options: Any) -> None:

@@ -13,7 +13,7 @@ from ..runtime import mesh
 from ..runtime.arrays import Array, Tree
 from ..runtime.lanes import Lanes
 from ..runtime.routine import Arrays
-from .packing import Packing
+from .packing import Flat, Packing
 from .span import Span, clipped
 
 
@@ -42,6 +42,8 @@ class System:
     dense: int = static(0)
     """The most steps to store."""
     progress: bool = static(False)
+    mass: Array | None = None
+    """On the flat state, with the projector onto its constraints; shape (2, unknowns, unknowns)."""
 
 
 _MOST_SPLIT = 32
@@ -65,11 +67,11 @@ class View:
     ) -> None:
         self.source, self.args, self.lanes = source, args, lanes
         system, self.sensitive = source(args), sensitive
+        self.constrained = system.mass is not None
         self.events, self.dense, self.progress = system.events, system.dense, system.progress
         self.field, self.max_steps, self.stepper = system.field, system.max_steps, system.stepper
-        self.y0, self.span, self.code, self.pace, self.jumps, given = self.each(partial(self._pack, split))
-        if given is not None:
-            self.stepper = replace(self.stepper, given=given)
+        self.y0, self.span, self.code, self.pace, self.jumps, parts = self.each(partial(self._pack, split))
+        self.stepper = replace(self.stepper, **parts)
 
     def each(self, function: Callable[..., Tree], *values: Tree, leading: bool = False) -> Tree:
         """`function(system, *values)` in every lane."""
@@ -77,18 +79,19 @@ class View:
 
     def _pack(self, split: int, system: System) -> Tree:
         self.packing, self._scalars = (Packing.of(system.y0, system.field, most) for most in (split, _MOST_SPLIT))
-        pack, pace, given = self.packing.pack, system.pace, getattr(system.stepper, "given", None)
+        if system.stepper.implicit:
+            self.packing = Flat.like(system.y0)
+            if set(self.packing.dtypes) != {self.packing.dtype}:
+                self._scalars = Packing.of(system.y0, system.field)
+        pack, pace, parts = self.packing.pack, system.pace, {}
+        if getattr(system.stepper, "given", None) is not None:
+            parts["given"] = jax.vmap(pack)(system.stepper.given)
+        if system.mass is not None:
+            parts["mass"] = system.mass[0].T
         if hasattr(pace, "tolerance"):
-            pace = pace._replace(tolerance=pace.tolerance._make(map(pack, pace.tolerance)))
+            pace = pace._replace(tolerance=pace.tolerance._make(map(self.packing.pack_sizes, pace.tolerance)))
         y0 = mesh.vary(pack(system.y0), system.field.axes)
-        return (
-            y0,
-            system.span,
-            system.code,
-            pace,
-            system.jumps and system.jumps.count,
-            None if given is None else jax.vmap(pack)(given),
-        )
+        return y0, system.span, system.code, pace, system.jumps and system.jumps.count, parts
 
     def slope(self, distance: Array, y: Tree, bounds: Array | None = None) -> Tree:
         t = self.span.inside(distance) if bounds is None else clipped(self.span.time(distance), *bounds)

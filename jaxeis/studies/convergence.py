@@ -17,6 +17,7 @@ from ..integrate.field import Field, VectorField, as_state, check_signature, tra
 from ..integrate.output.failure import conclude, first_failure
 from ..integrate.span import Span
 from ..integrate.steppers.equal import Equal, given_block
+from ..integrate.steppers.implicit import Implicit
 from ..integrate.steppers.postprocess import fewest_steps
 from ..integrate.steppers.tableau import tableau_of
 from ..integrate.system import System
@@ -161,7 +162,8 @@ def _sweep(
     tableau = tableau_of(scheme)
 
     def lane(steps: Array) -> Tree:
-        stepper = Equal(tableau, postprocess, start and given_block(start, tableau, span, steps, y0))
+        parts = (tableau, postprocess, start and given_block(start, tableau, span, steps, y0))
+        stepper = Implicit(*parts, field.modes == "both") if tableau.implicit else Equal(*parts)
         system = System(field, y0, span, None, first_failure(), stepper, Even(steps, tableau.lead), most or 0)
         found = conclude(field, run_loop(system, MOST_CHECKPOINTS) if most else run_scan(system))
         difference = subtract(jax.vmap(solution)(found.block_times), found.block)

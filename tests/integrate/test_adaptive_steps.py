@@ -69,7 +69,7 @@ def test_it_recovers_from_a_trial_step_that_gives_nan():
 @pytest.mark.parametrize(
     "f, options, status, advice",
     [
-        (lambda t, y, args: -1e7 * (y - jnp.cos(t)), {}, Status.STIFF, "implicit"),
+        (lambda t, y, args: -1e7 * (y - jnp.cos(t)), {}, Status.STIFF, "stiff=True"),
         (lambda t, y, args: y * y, {}, Status.STEP_TOO_SMALL, "blows up"),
         (riccati, {"rtol": 1e-20}, Status.TOLERANCE_TOO_SMALL, "round-off"),
         (riccati, {"max_steps": 4}, Status.MAX_STEPS, "Raise max_steps"),

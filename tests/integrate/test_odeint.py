@@ -18,7 +18,7 @@ def test_the_signature_is_that_of_jax():
     ours, theirs = (
         [(p.name, p.kind, p.default) for p in inspect.signature(f).parameters.values()] for f in (odeint, ode.odeint)
     )
-    assert ours == theirs
+    assert ours[:-1] == theirs and ours[-1][0] == "stiff"
 
 
 def test_values_and_gradients_agree_with_jax():

@@ -79,7 +79,7 @@ class Adaptive(NamedTuple):
         self, system: Any, memory: Memory, slope: Slope, y: Tree, stretch: Stretch, first: Array, live: Array
     ) -> Memory:
         """Now and then, find the fastest mode: to keep a derivative right, or to tell why the steps are short."""
-        if system.field.modes == "none":
+        if system.field.modes == "none" or system.stepper.implicit and not system.sensitive:
             return memory
         if system.sensitive:
             due = live & (first | (memory.tries % 4 == 3))
@@ -93,16 +93,7 @@ class Adaptive(NamedTuple):
         memory = memory._replace(mode=mode, looks=memory.looks + due)
         if not system.sensitive:
             return memory
-        # A perturbation in that mode is followed to ten times the tolerance, until it has died away.
-        stepper, faded = system.stepper, mode.decay * (stretch.now - stretch.origin)
-        accurate = (10 * self.level / stepper.error_constant) ** (1 / stepper.power) * jnp.exp(faded / stepper.power)
-        longest = (
-            jnp.minimum(
-                accurate,
-                stepper.reach(mode.decay > 0.45 * mode.speed, mode.speed * (stretch.now - stretch.origin), self.level),
-            )
-            / mode.speed
-        )
+        longest = system.stepper.reach(self.level, mode.speed, mode.decay, stretch.now - stretch.origin)
         return memory._replace(size=jnp.where(longest > 0, jnp.minimum(memory.size, longest), memory.size))
 
     def plan(self, memory: Memory, stretch: Stretch, first: Array) -> Array:
@@ -142,8 +133,17 @@ class Adaptive(NamedTuple):
         forced = stuck & finite & (squared(before) * self.level**2 < 1e-6)
         accepted = (error <= 1) | forced
 
-        opening = jnp.where(accepted, jnp.minimum(room, log(stepper.growth)), jnp.clip(room, log(0.05), log(0.8)))
-        change = pin(jnp.where(first, opening, _change(room, accepted, memory, log(stepper.growth))))
+        restart = first & ~accepted | forced | stepper.restarts(self.level, first, room, memory.rejected & ~accepted)
+        growth = jnp.where(restart & ~memory.rejected, log(stepper.start_growth), jnp.float32(log(stepper.handover)))
+        # One start after another is controlled like any other sequence of steps, but for the very first.
+        alone = (
+            first & (~accepted | ~restart | (room > growth) | (stretch.now == stretch.origin))
+            if stepper.implicit
+            else first
+        )
+        opening = jnp.where(accepted, jnp.minimum(room, growth), jnp.clip(room, log(0.05), log(0.8)))
+        usual = _change(room, accepted, memory, jnp.where(first, growth, log(stepper.growth)))
+        change = pin(jnp.where(alone, opening, usual))
         following = size * jnp.exp(change).astype(float)
         # A start that was cut short by the end of its leg says only that the last opening would have done so far.
         best = size * jnp.exp(jnp.minimum(room, log(10))).astype(float)
@@ -157,6 +157,7 @@ class Adaptive(NamedTuple):
             & (squared(subtract(after, before)) < _STIFF_BEND**2)
             & (error > jnp.where(memory.stiffness > 0.3, 1e-14, 1e-6))
         )
+        held = held & (not stepper.implicit)
         stiffness = pin(0.98 * memory.stiffness + 0.02 * held.astype(jnp.float32))
         count = jnp.where(forced, memory.forced + 1, jnp.where(accepted, 0.98 * memory.forced, memory.forced))
         # Far too many steps to come, at a size that accuracy does not dictate: there is no need to take them.
@@ -170,7 +171,7 @@ class Adaptive(NamedTuple):
         )
         following, best = (jnp.minimum(x, self.max_dt) for x in (jnp.where(forced, best, following), best))
         memory = Memory(following, best, room, change, ~accepted, stiffness, count, memory.tries + 1, *memory[-2:])
-        return Verdict(accepted, first & ~accepted | forced, code, memory)
+        return Verdict(accepted, restart, code, memory)
 
     def resume(self, memory: Memory, leg: Array) -> Memory:
         # Where f is a polynomial, nothing else would keep steps near the size of the motion between events.
@@ -193,7 +194,7 @@ def _rounding(y: Tree) -> Tree:
     return jax.tree.map(lambda x: float(jnp.finfo(x.dtype).eps) * x, y)
 
 
-def _change(room: Array, accepted: Array, before: Memory, growth: float) -> Array:
+def _change(room: Array, accepted: Array, before: Memory, growth: Array) -> Array:
     """The logarithm of the next step over this one."""
     cautious = before.rejected | ~accepted
     # Where the error is rising, the ideal step is taken to go on falling (Gustafsson's predictive

@@ -8,10 +8,12 @@ import numpy as np
 
 from ...runtime.arrays import Array, Tree, get, select
 from ...runtime.machine import Phase
+from .. import constraints
 from ..control import crossings
 from ..control.crossings import Conditions, Watch
 from ..output.failure import OK, first_failure
 from ..output.solution import Status
+from ..span import clipped
 from ..system import System, View
 from .state import BEGIN, CROSS, DONE, LOCATE, Control, Leg, State, value_at
 
@@ -89,6 +91,10 @@ def _relocate(system: View, before: State, after: State) -> State:
     return _settle(system, before, jnp.where(live, after[1].settled, before[1].now), after[1].event, live, 1)
 
 
+def _constrained(system: View, one: System, t: Array, y: Tree) -> Tree:
+    return [constraints.projected(lambda y: system.packing.slope(one.field, t, [y])[0], *one.mass, y[0])]  # type: ignore[misc]
+
+
 def _crossed(system: View, state: State, live: Array) -> tuple[State, Tree]:
     """The state at the start of the next leg, and the solution just before it."""
     front, clock = state
@@ -111,10 +117,15 @@ def _crossed(system: View, state: State, live: Array) -> tuple[State, Tree]:
 
     new = system.each(act, system.span.time(clock.settled), y, clock.leg.index, clock.event, at_event, live)
     leg = leg_from(system, clock.settled, clock.leg.index + (live & ~at_event))
+    if system.constrained:
+        t = system.span.time(clock.settled)
+        new = system.each(partial(_constrained, system), t if leg.bounds is None else clipped(t, *leg.bounds), new)
     following = clock._replace(
         now=clock.settled, leg=leg, event=None if clock.event is None else jnp.full_like(clock.event, -1)
     )
-    front, clock = select(live, (system.stepper.idle(new, clock.size), following), state)
+    idle = system.stepper.idle(new, clock.size)
+    idle = idle._replace(work=front.work) if "work" in idle._fields else idle
+    front, clock = select(live, (idle, following), state)
     return (front, clock._replace(moved=live)), y
 
 
@@ -125,7 +136,8 @@ def _cross(system: View, state: State, control: Control) -> tuple[State, Control
     if watch is not None:
         values = (conditions_at(system.still(), clock.settled, jax.lax.stop_gradient(y)) for y in (before, state[0].y))
         watch = _rewatched(watch, _which(system, clock.event), *values, clock.size)
-        lasted = jnp.where(clock.event >= 0, clock.settled - clock.leg.origin, 0)
+        lasted = clock.settled - clock.leg.origin
+        lasted = jnp.where((clock.event >= 0) & (lasted > jnp.finfo(lasted.dtype).eps ** 0.5 * clock.size), lasted, 0)
     memory = system.still().pace.resume(control.memory, lasted)
     return state, select(live, control._replace(mode=jnp.int32(BEGIN), memory=memory, watch=watch), control)
 

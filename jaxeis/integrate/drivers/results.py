@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from ...runtime.arrays import Array, Tree, is_inexact, select, with_value
 from ...runtime.machine import Outlet
 from ..output import dense
-from ..output.failure import OK
-from ..output.solution import Solution
+from ..output.failure import OK, first_failure
+from ..output.solution import Solution, Status
 from ..system import System, View
 from .state import Control, State, value_at
 
@@ -64,10 +64,12 @@ def result(system: View, state: State, control: Control) -> Solution:
         event, events = jnp.where(control.code == OK, clock.event, -1), clock.events
         y = select(event >= 0, value_at(system, state, jnp.where(event >= 0, clock.settled, clock.now)), y)
         t, end = (jnp.where(event >= 0, span.time(x), t) for x in (clock.settled, clock.now))
-    evals = (
+    evals, factorizations, failed = stepper.work(front, control.starts, control.tries)
+    evals += (
         system.pace.evals(control.memory) + control.starts * stepper.evals(True) + control.tries * stepper.evals(False)
     )
-    code = system.pace.blame(system.still(), control.memory, control.code)
+    code = first_failure((failed, Status.NEWTON_FAILED), before=system.code)
+    code = jnp.where(code == OK, system.pace.blame(system.still(), control.memory, control.code), code)
 
     def gather(one: System, y: Tree, block: Tree, end: Array, fields: dict[str, Array]) -> Solution:
         y, block = map(system.packing.unpack, (y, block))
@@ -81,6 +83,7 @@ def result(system: View, state: State, control: Control) -> Solution:
         "t": t,
         "event": event,
         "event_count": events,
+        "factorizations": factorizations,
     }
     return system.each(gather, y, block, end, fields, leading=True)
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from ...runtime import mesh
 from ...runtime.arrays import Array, Tree, get, is_traced, put, repeated, select, take, with_value, zeros_like
-from ..output.solution import Solution
+from ..output.failure import first_failure
+from ..output.solution import Solution, Status
 from ..steppers.protocol import Front, Slope
 from ..system import System, View
 
@@ -53,16 +54,18 @@ def run_scan(system: System, mapped: bool = False) -> Solution:
     stepper, first, ys = grid.stepper, grid.begin(), None
     if system.marks is None:
         last = grid.repeat(lambda c: (grid.advance(*c), c[1] + 1), (first, jnp.int32(0)))[0]
-        y, block = stepper.finish(last, grid.dt)
     else:
-        y, block, ys = _with_output(grid, first, system.marks)
+        last, ys = _with_output(grid, first, system.marks)
     unpack, steps = grid.system.packing.unpack, jnp.asarray(grid.steps, int)
-    times, evals = system.span.t1 + stepper.nodes * grid.dt, stepper.evals(True) + steps * stepper.evals(False)
-    found = (unpack(y), None, ys and unpack(ys), unpack(block), times, grid.dt, steps, evals, system.code)
-    return Solution(*found, t=system.span.t1, event=jnp.int32(-1), event_count=jnp.int32(0))
+    y, block = map(unpack, stepper.finish(last, grid.dt))
+    evals, factorizations, failed = stepper.work(last, 1, steps)
+    evals += stepper.evals(True) + steps * stepper.evals(False)
+    code = first_failure((failed, Status.NEWTON_FAILED), before=system.code)
+    found = (y, None, ys and unpack(ys), block, system.span.t1 + stepper.nodes * grid.dt, grid.dt, steps, evals, code)
+    return Solution(*found, system.span.t1, jnp.int32(-1), jnp.int32(0), factorizations)
 
 
-def _with_output(grid: _Grid, first: Front, marks: Array) -> tuple[Tree, Tree, Tree]:
+def _with_output(grid: _Grid, first: Front, marks: Array) -> tuple[Front, Tree]:
     """A step that holds some of the times is kept once, in the row of the first of them, and all interpolation
     is done afterwards. So memory follows the number of times, not of steps."""
     system, stepper, count = grid.system, grid.stepper, marks.shape[0]
@@ -85,7 +88,7 @@ def _with_output(grid: _Grid, first: Front, marks: Array) -> tuple[Tree, Tree, T
     last, *_, pieces = grid.repeat(
         step, (first, zero, *keep(first, zero, zero, repeated(zeros_like(piece(first)), count + 1)))
     )
-    y, block = stepper.finish(last, grid.dt)
+    y = stepper.finish(last, grid.dt)[0]
 
     def at(row: Array, owner: Array, mark: Array) -> Tree:
         since = system.span.direction * (mark - (owner.astype(float) + grid.lead) * grid.size)
@@ -93,4 +96,4 @@ def _with_output(grid: _Grid, first: Front, marks: Array) -> tuple[Tree, Tree, T
         exact = select(mark == 0, system.y0, select(mark == system.span.length, y, value))
         return jax.tree.map(with_value, exact, value)
 
-    return y, block, jax.vmap(at)(rows, owners, marks)
+    return last, jax.vmap(at)(rows, owners, marks)

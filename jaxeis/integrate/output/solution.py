@@ -30,6 +30,9 @@ class Status(IntEnum):
     CHATTER = 8
     NO_EVENT = 9
     EVENTS_PILE_UP = 10
+    NEWTON_FAILED = 11
+    INCONSISTENT_START = 12
+    HIGHER_INDEX = 13
 
     def __str__(self) -> str:
         return _MESSAGES[self]
@@ -44,13 +47,14 @@ _MESSAGES = {
     "Take smaller steps, and check where f is defined.",
     Status.MAX_STEPS: "t1 needs more steps than max_steps. Raise max_steps, or ask for less accuracy.",
     Status.STIFF: "the problem looks stiff: stability, not accuracy, limits the step, and max_steps will not "
-    "reach t1. Use an implicit solver (Diffrax's Kvaerno5), or raise max_steps.",
+    "reach t1. Pass stiff=True, for an implicit solver, or raise max_steps.",
     Status.STEP_TOO_SMALL: "the step became too small to advance the time: the solution blows up or f is "
     "singular before t1. Check the equation, or end the solve earlier.",
     Status.TOLERANCE_TOO_SMALL: "the tolerance is below the round-off of the state's dtype. "
     "Raise rtol and atol, or use float64.",
     Status.INVALID_INPUT: "a traced input is invalid. Check that t0 and t1 are finite, dt and steps are "
-    "usable, tolerances are not negative, jump_ts has no NaN, and ts is in order and within the span.",
+    "usable, tolerances are not negative, jump_ts and mass have no NaN, a Scheme built from a traced R is explicit, "
+    "and ts is in order and within the span.",
     Status.INVALID_START: "y0 is not finite: it holds NaN or inf. Check what y0 is computed from.",
     Status.CHATTER: "the solution chatters about a discontinuity in f, as dry friction does when it sticks. "
     "Stop or switch there with events=Event(...), or smooth the discontinuity.",
@@ -58,6 +62,12 @@ _MESSAGES = {
     "Check the condition and its direction, or raise max_steps.",
     Status.EVENTS_PILE_UP: "events pile up, with no time between them, as a ball's last bounces do. "
     "End the solve before that with another Event, or let the update bring the motion to rest.",
+    Status.NEWTON_FAILED: "Newton's method did not converge in an implicit step. Take smaller steps, or give a "
+    "tolerance in their place, and check where f is defined.",
+    Status.INCONSISTENT_START: "y0 breaks an algebraic constraint of the singular mass matrix. "
+    "Solve those equations of f for the algebraic components of y0 first.",
+    Status.HIGHER_INDEX: "the system has an index above 1: its constraints do not determine its algebraic components. "
+    "Differentiate the constraints until they do.",
 }
 
 
@@ -74,10 +84,11 @@ class Solution:
         block, block_times: the last block, with a leading stage axis, and its times, shape (stages,).
         dt: the step used, or the last one if it varies; negative when solving backward.
         steps: the steps taken.
-        evals: states that `f` was evaluated on, the start and rejected steps included.
+        evals: states that `f` was evaluated on, the start and rejected steps included. A Jacobian counts as one.
         code: `status` as an integer array.
         event: the index of the event that ended the solve, or -1.
         event_count: how many events happened.
+        factorizations: those of the step matrix, by an implicit scheme.
         event_ts, event_ys, event_ids: with `events=`, the first `max_events` of them, with the state before the
             update; then NaN, and -1.
         step_ts: with `dense=True`, the ends of the steps; then NaN.
@@ -95,6 +106,7 @@ class Solution:
     t: Array = None
     event: Array = None
     event_count: Array = None
+    factorizations: Array = None
     event_ts: Array | None = None
     event_ys: Tree = None
     event_ids: Array | None = None

@@ -31,6 +31,7 @@ class Front(NamedTuple):
     block: Block
     earlier: list[list[Tree]]
     """The blocks before it that post-processing needs, oldest first."""
+    work: Array | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +43,7 @@ class Equal:
     postprocess: bool = field(default=False, metadata={"static": True})
     given: Tree = None
     """The first block, with a leading stage axis, if it is not to be computed."""
-    start_is_step = False
+    start_is_step = implicit = False
 
     @property
     def nodes(self) -> Array:
@@ -63,6 +64,12 @@ class Equal:
             self.start.evals if self.given is None else self.tableau.stages * (self.ahead or bool(self.tableau.copies))
         )
 
+    def no_work(self, dt: Array) -> Array | None:
+        return None
+
+    def work(self, front: Front, starts: Array, tries: Array) -> tuple[Array, Array, Array]:
+        return 0, 0 * tries, False
+
     def idle(self, y: Tree, dt: Array) -> Front:
         zeros = [zeros_like(y)] * self.tableau.stages
         return self._first(y, Block(y, zeros), zeros, dt)._replace(y=y)
@@ -70,7 +77,13 @@ class Equal:
     def _first(self, y: Tree, block: Block, slopes: list[Tree], dt: Array) -> Front:
         entries, kept = block.entries(), len(postprocessing_weights(self.tableau)) - 1 if self.postprocess else 0
         return Front(
-            self.tableau.output_of(entries), y, slopes, jnp.full_like(dt, self.tableau.lead), block, [entries] * kept
+            self.tableau.output_of(entries),
+            y,
+            slopes,
+            jnp.full_like(dt, self.tableau.lead),
+            block,
+            [entries] * kept,
+            self.no_work(dt),
         )
 
     def begin(self, slope: Slope, y: Tree, dt: Array) -> Trial:
@@ -79,26 +92,38 @@ class Equal:
             block = Block.of(unstack(self.given))
             slopes = unstack(jax.vmap(slope)(times, self.given)) if self.evals(True) else self.idle(y, dt).slopes
         else:
-            start, extent = self.start, times.max()
-            positions = times / namespace(extent).where(extent == 0, 1, extent)
-            found = start.slopes(lambda fraction, y: slope(fraction * extent, y), y, extent * dt)
-            block = Block(y, listed(start.increments(found, extent * dt, positions)))
-            slopes = listed(start.interpolate(found, positions))
+            block, slopes = self.first_block(slope, y, dt, times)
         if not self.ahead:  # The next step looks for a copied entry's slope in the block before.
             sources = {j: i for i, j in self.tableau.copies}
             slopes = [slopes[sources.get(j, j)] for j in range(len(slopes))]
         return Trial(self._first(y, block, slopes, dt))
 
+    def first_block(self, slope: Slope, y: Tree, dt: Array, times: Array) -> tuple[Block, list[Tree]]:
+        """The entries at these `times`, in steps, and their slopes."""
+        start, extent = self.start, times.max()
+        positions = times / namespace(extent).where(extent == 0, 1, extent)
+        found = start.slopes(lambda fraction, y: slope(fraction * extent, y), y, extent * dt)
+        return Block(y, listed(start.increments(found, extent * dt, positions))), listed(
+            start.interpolate(found, positions)
+        )
+
+    def _known(self, front: Front) -> dict[int, Tree]:
+        return {i: front.slopes[j] for i, j in self.tableau.copies}
+
+    def complete(self, slope: Slope, block: Block, front: Front, dt: Array) -> tuple[Block, list[Tree], Array | None]:
+        """`block` with its terms in `R`, its slopes, and the work so far."""
+        return *evaluate(slope, self.tableau.R, block, self.nodes + 1, dt, self._known(front)), None
+
     def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array = 1.0) -> Trial:
-        tableau, known = self.tableau, {i: front.slopes[j] for i, j in self.tableau.copies}
-        slopes = front.slopes if self.ahead else evaluate(slope, None, front.block, self.nodes, dt, known)[1]
+        tableau, slopes, work = self.tableau, front.slopes, None
+        if not self.ahead:
+            slopes = evaluate(slope, None, front.block, self.nodes, dt, self._known(front))[1]
         block = extrapolate(carry(tableau, front.block), tableau.B, slopes, dt)
         if self.ahead:
-            block, slopes = evaluate(slope, tableau.R, block, self.nodes + 1, dt, known)
+            block, slopes, work = self.complete(slope, block, front, dt)
         earlier = [*front.earlier, front.block.entries()][1:] if front.earlier else []
-        return Trial(
-            Front(tableau.output_of(block.entries()), front.y, slopes, jnp.ones_like(front.reach), block, earlier)
-        )
+        y = tableau.output_of(block.entries())
+        return Trial(Front(y, front.y, slopes, jnp.ones_like(front.reach), block, earlier, work))
 
     def value(self, front: Front, dt: Array, since: Array) -> Tree:
         """It integrates the slopes' interpolant from the end of the step that they belong to, and spreads what

@@ -19,6 +19,8 @@ class Trial(NamedTuple):
 
 
 class Stepper(Protocol):
+    implicit: bool
+    """If so, its state is a list of one real vector."""
     start_is_step: bool
     """Whether `begin` counts as a step. If not, it only makes a first block."""
 
@@ -32,6 +34,9 @@ class Stepper(Protocol):
 
     def evals(self, first: bool) -> int:
         """What `begin` costs, or else `advance`."""
+
+    def work(self, front: Front, starts: Array, tries: Array) -> tuple[Array, Array, Array]:
+        """For a solve that has come this far: evaluations besides those, factorizations, and whether Newton failed."""
 
     def idle(self, y: Tree, dt: Array) -> Front:
         """A front at `y` with no history. A step of size zero from it evaluates `f` at `y` alone."""
@@ -55,14 +60,17 @@ class AdaptiveStepper(Stepper, Protocol):
     power: int
     start_power: int
     """The error estimates of `advance` and `begin` are proportional to these powers of the step."""
-    error_constant: Array
-    """For u' = λ u, the first is this times (λ dt)^power."""
     inhibiting: bool
     growth: float
-    """The most that a step may be of the one before."""
+    start_growth: float
+    handover: float
+    """The most that a step may be of the one before: both by `advance`, both by `begin`, and the one after the other."""
 
     def rate(self, front: Front) -> Tree:
         """The slope at the front."""
 
-    def reach(self, real: Array, age: Array, level: Array) -> Array:
-        """The largest |λ dt| at which derivatives stay sound, for a mode that is `real` or not, `age` = |λ t| old."""
+    def reach(self, level: Array, speed: Array, decay: Array, elapsed: Array) -> Array:
+        """The longest step that keeps derivatives sound at this tolerance, given the fastest mode's |λ| and -Re λ."""
+
+    def restarts(self, level: Array, first: Array, room: Array, rejections: Array) -> Array:
+        """Whether it wants `begin` next. The last try had the log of `room` to grow, and may be the second rejected."""

@@ -60,14 +60,19 @@ def column(weights: Array, leaf: Array) -> Array:
 def weighted_sum(weights: Array, rows: Rows) -> Tree:
     """Σ_j weights[j] rows[j]."""
     if isinstance(rows, Stacked):
-        return jax.tree.map(lambda x: _total(column(weights, x) * x), rows.tree)
+        return jax.tree.map(lambda x: total(column(weights, x) * x), rows.tree)
     known = isinstance(weights, np.ndarray)
     terms = [scale(w, x) for w, x in zip(weights.tolist() if known else weights, rows) if not known or w]
     return reduce(add, terms) if terms else zeros_like(rows[0])
 
 
-def _total(x: Array) -> Array:
-    return x.sum(0) if isinstance(x.size, int) and x.size < 1024 else reduce(jax.lax.add, jnp.unstack(x))
+def total(x: Array) -> Array:
+    """The sum over the first axis. XLA hands a large reduction to a library, which would split a loop's kernel."""
+    return (
+        x.sum(0, x.dtype)
+        if isinstance(x.size, int) and x.size < 2048 or len(x) > 32
+        else reduce(jax.lax.add, jnp.unstack(x))
+    )
 
 
 def weighted_sums(matrix: Array, rows: Rows) -> Rows:
@@ -82,7 +87,7 @@ def weighted_sums(matrix: Array, rows: Rows) -> Rows:
     def product(x: Array) -> Array:
         if not (is_traced(matrix) or isinstance(x.size, int) and x.size * len(matrix) < 1024):
             return reduce(jax.lax.add, (column(matrix[:, j], x) * x[j : j + 1] for j in range(len(x))))
-        return _total(cast(matrix.T, x).reshape(matrix.T.shape + (1,) * (x.ndim - 1)) * x[:, None])
+        return total(cast(matrix.T, x).reshape(matrix.T.shape + (1,) * (x.ndim - 1)) * x[:, None])
 
     return Stacked(jax.tree.map(product, rows.tree))
 

@@ -32,6 +32,7 @@ class Tableau:
     facts: Conditions | None = field(default=None, metadata={"static": True})
     copies: tuple[tuple[int, int], ...] = field(default=(), metadata={"static": True})
     """`(i, j)` for each new entry `i` that is the old entry `j` itself."""
+    implicit: bool = field(default=False, metadata={"static": True})
 
     @property
     def stages(self) -> int:
@@ -75,7 +76,9 @@ def _prepare(scheme: Scheme, facts: Conditions | None) -> Tableau:
     R = R if is_traced(R) or R.any() else None
     copies = tuple(copied_entries(coefficients).items()) if facts else ()
     a = None if is_traced(A) else shared_row(A)
-    return Tableau(A, B, c, R, a, _excess(A, scheme.A.dtype), _output_entry(c, R is None), facts, copies)
+    return Tableau(
+        A, B, c, R, a, _excess(A, scheme.A.dtype), _output_entry(c, R is None), facts, copies, scheme.implicit
+    )
 
 
 def _excess(A: Array, dtype: Any) -> Array:

@@ -6,34 +6,25 @@ gives the slopes that equal steps of the new size would have had, and the step g
 
 from dataclasses import dataclass, field
 from math import factorial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...analysis.conditions import Conditions
-from ...runtime.arrays import Array, Tree, add, is_traced, namespace, pin, scale, stack, subtract, zeros_like
+from ...runtime.arrays import Array, Tree, add, is_traced, namespace, pin, scale, subtract
 from ...schemes.order import entry_defects, integral_weights, power_weights, product, value_weights
 from .block import Block, evaluate, extrapolate, shifted
+from .history import Front, History
 from .protocol import Slope, Trial
 from .start import Start, cheap_start
-from .sums import Rows, combine, listed, plus, polynomial, weighted_sum, weighted_sums
+from .sums import Rows, combine, listed, polynomial, weighted_sums
 from .tableau import Tableau
-
-
-class Front(NamedTuple):
-    y: Tree
-    before: Tree
-    lost: Tree
-    """What rounding took from `y`."""
-    powers: list[Tree]
-    """The slope at θ steps after the end of the step is Σ_k powers[k] θ^k."""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Varying:
+class Varying(History):
     """A scheme with `A = 1 aᵀ`, ready for steps of any size. Every entry lies within its step."""
 
     nodes: Array
@@ -49,12 +40,13 @@ class Varying:
     from_start: Array
     """From the start's slopes to `Front.powers`, its gain, its error, and the error that a block step would have."""
     error_constant: Array
+    """For u' = λ u, the error estimate is this times (λ dt)^power."""
     start: Start = field(metadata={"static": True})
     power: int = field(metadata={"static": True})
     """The error estimate is proportional to this power of the step."""
     facts: Conditions | None = field(metadata={"static": True})
-    start_is_step = ahead = True
-    growth = 1.4
+    implicit = False
+    growth = start_growth = handover = 1.4
 
     @staticmethod
     def of(tableau: Tableau, start: Start | None = None) -> "Varying":
@@ -106,17 +98,17 @@ class Varying:
     def start_power(self) -> int:
         return min(self.power, self.start.order)
 
-    def rate(self, front: Front) -> Tree:
-        return front.powers[0]
+    def reach(self, level: Array, speed: Array, decay: Array, elapsed: Array) -> Array:
+        """A perturbation is followed to ten times the tolerance until it has died away, and is then kept stable."""
+        accurate = (10 * level / self.error_constant) ** (1 / self.power) * jnp.exp(decay * elapsed / self.power)
+        stable = 0.9 * jnp.where(decay > 0.45 * speed, *(self.facts.extents if self.facts else (0.4, 0.4)))
+        return jnp.minimum(accurate, stable) / speed
 
-    def reach(self, real: Array, age: Array, level: Array) -> Array:
-        return 0.9 * jnp.where(real, *(self.facts.extents if self.facts else (0.4, 0.4)))
+    def restarts(self, level: Array, first: Array, room: Array, rejections: Array) -> Array:
+        return jnp.bool_(False)
 
     def evals(self, first: bool) -> int:
         return self.start.evals if first else len(self.nodes)
-
-    def idle(self, y: Tree, dt: Array) -> Front:
-        return Front(y, y, zeros_like(y), [zeros_like(y)] * len(self.nodes))
 
     def _split(self, matrix: Array, slopes: Rows) -> tuple[list[Tree], list[Tree]]:
         """`matrix @ slopes`: the powers, and the rows after them."""
@@ -133,7 +125,7 @@ class Varying:
         )
 
     def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array) -> Trial:
-        stretched = [scale(ratio**k, power) if k else power for k, power in enumerate(front.powers)]
+        stretched = self.stretched(front, ratio)
         block = extrapolate(Block(front.y, [front.lost] * len(stretched)), self.B, stretched, dt)
         block, slopes = evaluate(slope, self.R, block, self.nodes + 1, dt, {})
         powers, rest = self._split(self.from_slopes, slopes)
@@ -145,16 +137,6 @@ class Varying:
             gain = subtract(gain, scale(missed * seen / (seen**2 + 1e-6 * self.defects[0, 1] ** 2), error))
         moved, lost = shifted(front.y, pin(gain))
         return Trial(Front(moved, front.y, lost, powers), error)
-
-    def value(self, front: Front, dt: Array, since: Array) -> Tree:
-        """The integral of the slopes, with what that misses at the step's start spread over the step."""
-        theta = since / jnp.where(dt == 0, 1, dt)
-        weights = [(since * theta**k - (-1) ** k * theta * dt) * (1 / (k + 1)) for k in range(len(self.nodes))]
-        return add(front.y, add(weighted_sum(weights, front.powers), scale(theta, subtract(front.y, front.before))))
-
-    def finish(self, front: Front, dt: Array) -> tuple[Tree, Tree]:
-        rests = namespace(self.nodes).stack([self.nodes**k / k for k in range(1, len(self.nodes) + 1)], axis=1)
-        return front.y, stack(plus(scale(dt, weighted_sums(rests, front.powers)), front.y))
 
 
 def _check(tableau: Tableau) -> None:

@@ -1,0 +1,52 @@
+"""What steps of varying size hand on: the state, and a polynomial for the slope around it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ...runtime.arrays import Array, Tree, add, namespace, scale, stack, subtract, zeros_like
+from .sums import plus, weighted_sum, weighted_sums
+
+
+class Front(NamedTuple):
+    y: Tree
+    before: Tree
+    lost: Tree
+    """What rounding took from `y`."""
+    powers: list[Tree]
+    """The slope at θ steps after the end of the step is Σ_k powers[k] θ^k."""
+
+
+class History:
+    """The part of a stepper that reads such a front."""
+
+    nodes: Array
+    implicit: bool
+    start_is_step = ahead = True
+
+    @property
+    def terms(self) -> int:
+        return len(self.nodes)
+
+    def idle(self, y: Tree, dt: Array) -> Front:
+        return Front(y, y, zeros_like(y), [zeros_like(y)] * self.terms)
+
+    def work(self, front: Front, starts: Array, tries: Array) -> tuple[Array, Array, Array]:
+        return 0, (starts + tries) * self.implicit, False
+
+    def rate(self, front: Front) -> Tree:
+        return front.powers[0]
+
+    def stretched(self, front: Front, ratio: Array) -> list[Tree]:
+        """The powers for a step `ratio` times as long."""
+        return [scale(ratio**k, power) if k else power for k, power in enumerate(front.powers)]
+
+    def value(self, front: Front, dt: Array, since: Array) -> Tree:
+        """The integral of the slopes, with what that misses at the step's start spread over the step."""
+        theta = since / jnp.where(dt == 0, 1, dt)
+        weights = [(since * theta**k - (-1) ** k * theta * dt) * (1 / (k + 1)) for k in range(self.terms)]
+        return add(front.y, add(weighted_sum(weights, front.powers), scale(theta, subtract(front.y, front.before))))
+
+    def finish(self, front: Front, dt: Array) -> tuple[Tree, Tree]:
+        rests = namespace(self.nodes).stack([self.nodes**k / k for k in range(1, self.terms + 1)], axis=1)
+        return front.y, stack(plus(scale(dt, weighted_sums(rests, front.powers)), front.y))
