@@ -80,12 +80,12 @@ def draw_times(name: str, panels: Mapping[str, Mapping[str, list[tuple[float, fl
     for i, (title, curves) in enumerate(panels.items()):
         axes = figure.add_subplot(rows, columns, i + 1)
         for colour, (label, curve) in zip(colours, curves.items()):
-            seconds, errors = np.transpose(curve)
+            seconds, errors = np.transpose([point for point in curve if point[1] < 1])
             axes.loglog(
                 errors, 1e3 * seconds, "o-", color=colour, ms=3, lw=2.5 if "jaxeis" in label else 1.2, label=label
             )
         axes.set(title=title, xlabel="error", ylabel="milliseconds")
-        axes.invert_xaxis()
+        axes.set_xlim(*np.clip(axes.get_xlim(), 1e-12, 1e-1)[::-1])
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter("")

@@ -35,17 +35,22 @@ def reference(workload: Workload, method: Method | None = None) -> np.ndarray:
         return np.asarray(jax.jit(workload.solver(method or peer("Dopri8"), 1e-14))(*workload.inputs).y)
 
 
+def probe_for(workload: Workload, method: Method) -> Any:
+    return jax.jit(lambda setting, *inputs: workload.solver(method, setting)(*inputs))
+
+
 def enter(workload: Workload, method: Method, wanted: np.ndarray, probe: Any = None) -> Entry | None:
-    """`probe(setting, y0, args)` stands in for a method that is not JAX."""
-    inputs, runs, to_device = workload.inputs, {}, float if probe else jnp.asarray
-    probe = probe or jax.jit(lambda setting, *inputs: workload.solver(method, setting)(*inputs))
+    """`probe(setting, y0, args)` is one compiled before, or stands in for a method that is not JAX."""
+    inputs, runs, to_device = workload.inputs, {}, jnp.asarray if probe is None or hasattr(probe, "lower") else float
+    probe = probe or probe_for(workload, method)
 
     def call(setting: Any) -> Callable[[], Any]:
         return partial(probe, to_device(setting), *inputs)
 
     def error_at(setting: Any) -> float:
         found = jax.block_until_ready(call(setting)())
-        error = float(np.nan_to_num(np.abs(np.asarray(found.y) - wanted), nan=np.inf).max())
+        unit = 1 if workload.floor is None else abs(wanted) + workload.floor
+        error = float(np.nan_to_num(abs(np.asarray(found.y) - wanted) / unit, nan=np.inf, posinf=np.inf).max())
         seconds = fastest({0: call(setting)}, seconds=0.01, rounds=1)[0]
         runs[setting] = (error, int(np.max(found.evals)), int(np.max(found.tries)), seconds)
         return error
@@ -90,7 +95,7 @@ def contest(workload: Workload, entries: Sequence[Entry], gradients: Sequence[st
     )
     near = [x for i, x in enumerate(entries) if times[i] <= _CONTENDER * forward[x.method.side]["seconds"]]
     near = [x for x in near if x.method.side in gradients]
-    return {"forward": forward, "gradient": best(near, [_compiled(workload, x, True) for x in near])[0]}
+    return {"forward": forward, "gradient": best(near, [_compiled(workload, x, True) for x in near])[0] if near else {}}
 
 
 def ratios(result: dict[str, Any], side: str) -> str:

@@ -28,6 +28,8 @@ class Workload(NamedTuple):
     """For lanes: the `in_axes` of `y0` and `args`."""
     single_precision: bool = False
     equations: Equations | None = None
+    floor: float | None = None
+    """If given, an error is relative to this plus the size of the component."""
 
     @property
     def inputs(self) -> Any:

@@ -16,6 +16,7 @@ CLAIMS = {
     "inhibition": (r"eis2: .* slope ([\d.]+)", 0.9, 1.1),
     "noisy_data": (r"relative error ([\d.]+)", 0, 0.05),
     "neural_ode": (r"unseen starts ([\d.]+)", 0, 0.05),
+    "reaction_rates": (r"relative error ([\d.]+)", 0, 0.03),
     "dosing": (r"square miss ([\d.]+)", 0, 0.25),
     "bouncing_ball": (r"lands at ([\d.]+)", 5.999, 6.001),
     "steady_state": (r"level of ([\d.]+)", 3.95, 4.05),  # At 4 it is symmetric, and heads for a saddle.
