@@ -14,7 +14,7 @@ from .methods import Method, cheapest, peer
 from .workloads import Workload
 
 # A gradient is timed only for a method whose forward time is within this factor of its side's best.
-_CONTENDER = 1.5
+_CONTENDER = 1.4
 
 
 class Entry(NamedTuple):

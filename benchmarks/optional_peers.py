@@ -1,4 +1,4 @@
-"""Peers that are timed if they are installed: tinydiffeq, and heyoka, which is not JAX."""
+"""Peers that are timed if they are installed: tinydiffeq, and heyoka, which is not JAX. Both are for one small system."""
 
 from collections.abc import Callable
 from functools import partial
@@ -41,7 +41,9 @@ def tiny_method(name: str, most: int, first_dt: float = 1e-2, atol: Callable[[An
 
 def tinydiffeq(workload: Workload, wanted: np.ndarray, guess: int) -> Entry | None:
     """Its output times cost in proportion to `max_steps`, so it is timed with the fewest that will do."""
-    if not find_spec("tinydiffeq") or not (entry := enter(workload, tiny_method("Tsit5", guess), wanted)):
+    if not find_spec("tinydiffeq") or workload.equations is None or workload.axes:
+        return None
+    if not (entry := enter(workload, tiny_method("Tsit5", guess), wanted)):
         return None
     fitted = jax.jit(workload.solver(tiny_method("Tsit5", entry.tries + 4), entry.setting))
     return entry._replace(call=partial(fitted, *workload.inputs))

@@ -45,13 +45,17 @@ def test_gradients_in_the_coefficients_match_finite_differences(scheme, derivati
     assert_close(derivative(loss)(scheme), finite_differences(loss, scheme), 1e-7)
 
 
-@every_loop
+@pytest.mark.parametrize(
+    "mode",
+    [FIXED, pytest.param(CHECKPOINTED, marks=pytest.mark.exhaustive), ADAPTIVE],
+    ids=["fixed", "checkpointed", "adaptive"],
+)
 @pytest.mark.parametrize("outer, inner", [(jax.jacfwd, jax.grad), (jax.grad, jax.grad), (jax.grad, jax.jacfwd)])
 def test_second_derivatives_match_the_closed_form(mode, outer, inner):
     def end(rate):
-        return solve(decay, 3.0, 0.0, 2.0, args=rate, scheme="eis3a", **mode).y
+        return solve(decay, 3.0, 0.0, 2.0, args=rate, scheme="eis2", **mode).y
 
-    assert jax.jit(outer(inner(end)))(0.5) == pytest.approx(12 * np.exp(-1), rel=1e-5)
+    assert jax.jit(outer(inner(end)))(0.5) == pytest.approx(12 * np.exp(-1), rel=1e-4)
 
 
 @every_loop

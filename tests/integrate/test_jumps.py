@@ -37,7 +37,11 @@ def superposed(regimen):
 
 @pytest.mark.parametrize(
     "mode, derivative",
-    [({"rtol": 1e-10}, jax.jacrev), ({"rtol": 1e-10}, jax.jacfwd), ({"dt": 0.05}, jax.jacrev)],
+    [
+        ({"rtol": 1e-10}, jax.jacrev),
+        ({"rtol": 1e-10}, jax.jacfwd),
+        pytest.param({"dt": 0.05}, jax.jacrev, marks=pytest.mark.exhaustive),
+    ],
     ids=["reverse", "forward", "equal"],
 )
 def test_doses_and_their_derivatives_match_the_closed_form_in_lanes(mode, derivative):

@@ -10,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from support import assert_close
 
-from jaxeis import solve
+from jaxeis import Event, solve
 
 jax.config.update("jax_enable_x64", True)
 FIXED = sys.argv[1] == "fixed"
@@ -61,6 +61,16 @@ explicit = jax.make_mesh((4,), ("x",), (AxisType.Explicit,))
 assert_close(jax.jit(ensemble)(jax.device_put(RATES, NamedSharding(explicit, P("x"))), 1.0), np.exp(-RATES), 1e-7)
 with jax.set_mesh(explicit):
     check_ensemble(ensemble, jax.device_put(RATES, P("x")), False)
+
+
+def refilled(dose):
+    """Only the dose differs between devices."""
+    options = {"jump_ts": [0.5], "on_jump": lambda i, y, dose: y + dose, "events": Event(lambda t, y, dose: y - 0.5)}
+    return solve(lambda t, y, dose: -y, 1.0, 0.0, 2.5, args=dose[0], **options, **MODE).t[None]
+
+
+ends = jax.jit(jax.shard_map(refilled, mesh=MESH, in_specs=P("x"), out_specs=P("x")))(RATES[::2])
+assert_close(ends, 0.5 + np.log(2 * (np.exp(-0.5) + RATES[::2])), 1e-6)
 
 # A periodic heat equation, whose state is itself sharded.
 WAVE = np.sin(2 * np.pi * np.arange(64) / 64)

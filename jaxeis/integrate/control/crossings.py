@@ -4,14 +4,14 @@ Nothing here has a derivative, but for `with_root_derivative`. Arrays of conditi
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...runtime.arrays import Array, Tree, select, with_value
+from ...runtime.arrays import Array, Tree, pin, select, with_value
 from ...runtime.lanes import any_lane
 from ...runtime.mesh import while_loop
 
@@ -19,7 +19,7 @@ Conditions = Callable[[Array], Array]
 """From a distance within the last step to all the conditions there."""
 
 # The points close to the ends show which way a condition is heading there.
-_SAMPLES = np.array([1e-3, 0.2, 0.4, 0.6, 0.8, 1 - 1e-3, 1])
+_SAMPLES = np.array([0, 1e-3, 0.2, 0.4, 0.6, 0.8, 1 - 1e-3, 1])
 
 
 class Watch(NamedTuple):
@@ -57,28 +57,28 @@ def scan_step(
     conditions: Conditions, directions: tuple[int, ...], watch: Watch, start: Array, end: Array
 ) -> tuple[Watch, Array]:
     """The watch after a step, and whether an event happens within it."""
-    points = start + _SAMPLES.reshape((-1,) + (1,) * start.ndim) * (end - start)
-    points = jnp.concatenate([start[None], points[:-1], end[None]])
-    values = jax.vmap(conditions)(points)
+    points = pin(end - (1 - _SAMPLES).reshape((-1,) + (1,) * start.ndim) * (end - start))
+    values = pin(jax.vmap(conditions)(points))
     departure = partial(_departure, conditions, watch, start, end - start, values[2] - values[0])
     side = jax.lax.cond(any_lane(watch.fresh), departure, lambda: watch.side)
-    points, values = _sharpened(conditions, points, values)
-    sides = jnp.concatenate([side[None], jnp.sign(values[1:])])
-    hits = jax.vmap(lambda before, after: fired(directions, before, after))(sides[:-1], values[1:])
+    points, values = pin(_sharpened(conditions, list(points), list(values)))
 
-    # Each condition has its own points, so each brackets its own first crossing, and the earliest end is taken.
-    high = jnp.where(hits, points[1:], jnp.inf).min((0, 1))
-    happens = high < jnp.inf
-    low = jnp.where(hits, points[:-1], jnp.inf).min((0, 1))
-    passed = jnp.where(happens, points <= low, True)
-    latest = passed & ~jnp.concatenate([passed[1:], jnp.zeros_like(passed[:1])])
-    side, moved = jnp.where(latest, sides, 0).sum(0), end > start
-    due = (hits & (points[:-1] < high)).any(0)
+    # Each condition brackets its own first crossing, with its own points.
+    sides = [side, *map(jnp.sign, values[1:])]
+    lows = highs = jnp.full_like(side, jnp.inf)
+    for k in range(len(values) - 1, 0, -1):
+        lows, highs = select(fired(directions, sides[k - 1], values[k]), (points[k - 1], points[k]), (lows, highs))
+    lows, highs = pin((lows, highs))
+    low, high = (pin(reduce(jnp.minimum, x)) for x in (lows, highs))
+    for point, later in zip(points[1:], sides[1:]):
+        side = jnp.where(point <= low, later, side)
+
+    happens, due, moved = high < jnp.inf, lows < high, end > start
     # If another event comes at once, a condition at zero has still to leave it.
-    fresh = watch.fresh & happens & (low == start) & ~due
+    fresh = watch.fresh & (low < points[1]) & ~due
     bracket = jnp.where(happens, jnp.stack([low, high]), end)
     following = watch._replace(side=jnp.where(fresh, watch.side, side), fresh=fresh, bracket=bracket, due=due)
-    return select(moved, following, watch), happens & moved
+    return pin((select(moved, following, watch), happens & moved))
 
 
 def _departure(conditions: Conditions, watch: Watch, start: Array, size: Array, fall: Array) -> Array:
@@ -93,16 +93,17 @@ def _departure(conditions: Conditions, watch: Watch, start: Array, size: Array, 
     return jnp.where(watch.fresh, jnp.where(resting, jnp.where(sinking, watch.side, 0), jnp.sign(rate)), watch.side)
 
 
-def _sharpened(conditions: Conditions, points: Array, values: Array) -> tuple[Array, Array]:
+def _sharpened(conditions: Conditions, points: list[Array], values: list[Array]) -> tuple[list[Array], list[Array]]:
     """Points and values for each condition. Where one dips towards zero and back, a point moves to the dip's bottom."""
-    points = jnp.broadcast_to(points[:, None], values.shape)
-    side = jnp.sign(values[1:-1])
-    before, here, after = side * values[:-2], side * values[1:-1], side * values[2:]
-    dips = (here <= before) & (here < after) & (here < 4 * (jnp.maximum(before, after) - here))
-    dip = dips & (jnp.cumsum(dips, axis=0) == 1)
-
-    def pick(array: Array) -> Array:
-        return jnp.where(dip, array, 0).sum(0)
+    zeros = jnp.zeros_like(values[0])
+    dip, side, low, high = zeros, zeros, points[0] + zeros, points[0] + zeros
+    for k in range(len(values) - 2, 0, -1):
+        before, here, after = (jnp.sign(values[k]) * x for x in values[k - 1 : k + 2])
+        dips = (here <= before) & (here < after) & (here < 4 * (jnp.maximum(before, after) - here))
+        dip, side, low, high = select(
+            dips, (k, jnp.sign(values[k]), points[k - 1], points[k + 1]), (dip, side, low, high)
+        )
+    dip = pin(dip)
 
     def own(distances: Array) -> Array:
         return jnp.stack([row[i] for i, row in enumerate(jax.vmap(conditions)(distances))])
@@ -110,14 +111,16 @@ def _sharpened(conditions: Conditions, points: Array, values: Array) -> tuple[Ar
     def halve(carry: Tree) -> Tree:
         count, low, high, _, _ = carry
         left, right = jax.vmap(own)(pair := jnp.stack([0.51 * low + 0.49 * high, 0.49 * low + 0.51 * high]))
-        falling = pick(side) * (right - left) < 0
+        falling = side * (right - left) < 0
         return count + 1, jnp.where(falling, pair[0], low), jnp.where(falling, high, pair[1]), pair[0], left
 
-    low, high = (jnp.where(dip.any(0), pick(x), points[0]) for x in (points[:-2], points[2:]))
-    first = (jnp.int32(0), low, high, low, pick(values[1:-1]))
-    *_, bottom, value = while_loop(lambda c: (c[0] < 24) & any_lane(dip), halve, first)
-    deeper = jnp.pad(dip & (side * value < here), [(1, 1)] + [(0, 0)] * (dip.ndim - 1))
-    return jnp.where(deeper, bottom, points), jnp.where(deeper, value, values)
+    *_, bottom, value = while_loop(
+        lambda c: (c[0] < 24) & any_lane(dip > 0), halve, (jnp.int32(0), low, high, low, zeros)
+    )
+    deeper = [(dip == k) & (side * value < side * x) for k, x in enumerate(values)]
+    return [jnp.where(d, bottom, x) for d, x in zip(deeper, points)], [
+        jnp.where(d, value, x) for d, x in zip(deeper, values)
+    ]
 
 
 def locate(conditions: Conditions, directions: tuple[int, ...], watch: Watch) -> Array:
@@ -125,8 +128,8 @@ def locate(conditions: Conditions, directions: tuple[int, ...], watch: Watch) ->
 
     def halve(carry: Tree) -> Tree:
         count, low, high = carry
-        middle = (low + high) / 2
-        happened = (watch.due & fired(directions, watch.side, conditions(middle))).any(0)
+        middle = pin((low + high) / 2)
+        happened = pin(watch.due & fired(directions, watch.side, pin(conditions(middle)))).any(0)
         return count + 1, jnp.where(happened, low, middle), jnp.where(happened, middle, high)
 
     bits = jnp.finfo(watch.bracket.dtype).nmant + 2

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...runtime.arrays import Array, Tree, get, select
+from ...runtime.arrays import Array, Tree, get, pin, select
 from ...runtime.machine import Phase
 from .. import constraints
 from ..control import crossings
@@ -33,7 +33,7 @@ def conditions_at(system: View, distance: Array, y: Tree) -> Array:
 
 
 def conditions_along(system: View, state: State) -> Conditions:
-    return lambda distance: conditions_at(system, distance, value_at(system, state, distance))
+    return lambda distance: conditions_at(system, distance, pin(value_at(system, state, distance)))
 
 
 def _which(system: View, event: Array) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...runtime.arrays import Array, Tree, add, namespace, scale, stack, subtract, zeros_like
+from ...runtime.arrays import Array, Tree, add, namespace, pin, scale, stack, subtract, zeros_like
 from .sums import plus, weighted_sum, weighted_sums
 
 
@@ -43,9 +43,11 @@ class History:
 
     def value(self, front: Front, dt: Array, since: Array) -> Tree:
         """The integral of the slopes, with what that misses at the step's start spread over the step."""
-        theta = since / jnp.where(dt == 0, 1, dt)
+        theta = pin(since / jnp.where(dt == 0, 1, dt))
         weights = [(since * theta**k - (-1) ** k * theta * dt) * (1 / (k + 1)) for k in range(self.terms)]
-        return add(front.y, add(weighted_sum(weights, front.powers), scale(theta, subtract(front.y, front.before))))
+        return add(
+            front.y, add(weighted_sum(pin(weights), front.powers), scale(theta, subtract(front.y, front.before)))
+        )
 
     def finish(self, front: Front, dt: Array) -> tuple[Tree, Tree]:
         rests = namespace(self.nodes).stack([self.nodes**k / k for k in range(1, self.terms + 1)], axis=1)
