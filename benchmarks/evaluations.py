@@ -14,7 +14,7 @@ from jaxeis.studies.tables import table
 from .common import end_error, geometric_mean, save
 from .methods import Method, ours, peer
 
-METHODS = {"jaxeis": ours("accurate6", True), "Tsit5": peer("Tsit5", True), "Dopri8": peer("Dopri8", True)}
+METHODS = {"jaxeis": ours(), "Tsit5": peer("Tsit5", True), "Dopri8": peer("Dopri8", True)}
 TOLERANCES = 10.0 ** -(np.arange(8, 61) / 4)
 SHOWN = [1e-3, 1e-6, 1e-9]
 TARGETS = [1e-4, 1e-8, 1e-11]

@@ -96,7 +96,7 @@ CASES = [
 
 
 def main() -> None:
-    results = []
+    results: list[dict[str, Any]] = []
     for workload, method in CASES:
         print(f"{workload.row}: {workload.name}", file=sys.stderr)
         wanted = reference(workload, method("Tsit5"))

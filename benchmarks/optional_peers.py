@@ -1,4 +1,4 @@
-"""Peers that are timed if they are installed: tinydiffeq, and heyoka, which is not JAX. Both are for one small system."""
+"""Peers for one small system, timed if they are installed: tinydiffeq, and heyoka, which is not JAX."""
 
 from collections.abc import Callable
 from functools import partial

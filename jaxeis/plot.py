@@ -13,7 +13,7 @@ except ImportError as error:
 
 from .analysis.stability import spectral_radius, stability_extent
 from .schemes.catalogue import as_scheme
-from .schemes.scheme import Scheme
+from .schemes.scheme import Scheme, coefficients_of
 from .studies.convergence import Study
 from .studies.paper import Experiment
 
@@ -111,7 +111,7 @@ def stability_region(schemes: Scheme | str | Sequence[Scheme | str]) -> Figure:
     extents = [stability_extent(scheme, way, 1e-2) for scheme in found for way in (-1, 1j, -0.7 + 0.7j)]
     radius = 1.3 * max([0.1, *(x for x in extents if np.isfinite(x))])
     right = 0.4 * radius
-    if poles := [1 / x for scheme in found if scheme.implicit for x in np.diag(scheme.R) if x]:
+    if poles := [1 / x for scheme in found if scheme.implicit for x in np.diag(coefficients_of(scheme).R) if x]:
         radius = right = max(radius, 4 * max(map(abs, poles)))  # What is unstable lies around them.
     x, y = np.linspace(-radius, right, 211), np.linspace(0, radius, 151)
     figure, (axes,) = _figure(height=5.4)

@@ -57,7 +57,7 @@ def as_span(t0: Any, t1: Any, may_end: bool = False) -> tuple[Span, Array]:
         endless = namespace(t1).isinf(t1)
         t1 = xp.where(endless, t0 + xp.sign(t1) * float(jnp.finfo(jnp.result_type(float)).max) ** 0.4, t1)
     require(namespace(t0).isfinite(t0), "t0 must be finite, but it is {}.", t0)
-    message = "t1 must be finite, but it is {}. It may be infinite only with an Event that ends the solve, one with no update."
+    message = "t1 must be finite, but it is {}. To have it infinite, give an Event that ends the solve."
     require(namespace(t1).isfinite(t1), message, t1)
     valid = xp.isfinite(t0) & xp.isfinite(t1)
     t0, t1 = xp.where(valid, t0, 0), xp.where(valid, t1, 0)

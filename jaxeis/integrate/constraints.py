@@ -56,7 +56,7 @@ def _newton_system(slope: Callable[[Array], Array], mass: Array, constraints: Ar
 def inspect(
     slope: Callable[[Array], Array], mass: Array, constraints: Array, y: Array, bounds: Array
 ) -> tuple[Array, Array]:
-    """Whether the index is above 1, and whether `y` is more than ten times its tolerance `bounds` off the constraints."""
+    """Whether the index is above 1, and whether `y` is off the constraints by ten times its tolerance `bounds`."""
     matrix, residual = _newton_system(slope, mass, constraints, y)
     sizes = jnp.linalg.svd(matrix / jnp.where((columns := abs(matrix).max(0)) > 0, columns, 1), compute_uv=False)
     eps, change = jnp.finfo(y.dtype).eps, jnp.linalg.solve(matrix, residual)

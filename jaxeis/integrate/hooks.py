@@ -49,8 +49,8 @@ class Hooks:
                 or not any(jnp.issubdtype(kind.dtype, x) for x in (jnp.floating, jnp.integer))
             ):
                 raise TypeError(
-                    f"{name} returned {kind or type(value).__name__}, but a condition must be a real scalar that crosses "
-                    "zero. For `y[0] < 1` write `y[0] - 1`, and give each condition its own Event."
+                    f"{name} returned {kind or type(value).__name__}, but a condition must be a real scalar that "
+                    "crosses zero. For `y[0] < 1` write `y[0] - 1`, and give each condition its own Event."
                 )
             return self.field.clock(jnp.asarray(value, float))
 

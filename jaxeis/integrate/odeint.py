@@ -62,12 +62,11 @@ def _slope(func: Callable[..., Tree], t: Array, y: Tree, args: tuple[Any, ...]) 
     slope, (leaves, structure) = func(y, t, *args), jax.tree.flatten(y)
     parts = jax.tree.leaves(slope)
     if [*map(jnp.shape, parts)] == [*map(jnp.shape, leaves)]:
-        return structure.unflatten(parts)
+        return jax.tree.unflatten(structure, parts)
     flat, sizes = ravel_pytree(slope)[0], [leaf.size for leaf in leaves]
     if flat.size not in (1, sum(sizes)):
         raise ValueError(f"func returned {flat.size} numbers, but y0 has {sum(sizes)}. Return one for each.")
     parts = jnp.split(jnp.broadcast_to(flat, (sum(sizes),)), np.cumsum(sizes)[:-1])
-    mixed = any(map(jnp.iscomplexobj, leaves))
-    return structure.unflatten(
-        (x.real if mixed and jnp.isrealobj(y) else x).reshape(y.shape) for x, y in zip(parts, leaves)
-    )
+    if any(map(jnp.iscomplexobj, leaves)):
+        parts = [x.real if jnp.isrealobj(leaf) else x for x, leaf in zip(parts, leaves)]
+    return jax.tree.unflatten(structure, [x.reshape(leaf.shape) for x, leaf in zip(parts, leaves)])

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from math import isqrt
 from typing import Any
 
 import jax
@@ -11,7 +10,6 @@ import jax.numpy as jnp
 from ..runtime import mesh
 from ..runtime.arrays import Array, Tree, is_traced
 from ..runtime.lanes import is_mapped
-from ..runtime.reversal import FEWEST_CHECKPOINTS, MOST_CHECKPOINTS
 from ..schemes.catalogue import STIFF, as_scheme
 from ..schemes.scheme import Scheme, hides_a_diagonal
 from . import arguments
@@ -20,7 +18,7 @@ from .constraints import as_mass
 from .control.even import Even
 from .control.events import Event, Events, as_events
 from .control.jumps import as_jumps
-from .equal_steps import Count, count_steps, longest_step
+from .counting import Count, checkpoints_for, count_steps, longest_step
 from .field import Field, VectorField, as_state, trace_field
 from .hooks import Hooks
 from .output.solution import Solution, warn_if_failed
@@ -122,7 +120,6 @@ def solve(
 
     pace: Any
     given, budget = None, DENSE_MAX_STEPS if dense else DEFAULT_MAX_STEPS
-    checkpoints: int | None = FEWEST_CHECKPOINTS if checkpoint else MOST_CHECKPOINTS
     if steps is None and dt is None:
         _refuse("equal steps. Give steps or dt as well, or leave it out", start=start, postprocess=postprocess or None)
         pace, valid_steps = arguments.as_adaptive(rtol, atol, max_dt, first_dt, y0)
@@ -145,51 +142,37 @@ def solve(
             pace = Even(None, None, longest_step(count, dt, span, tableau.lead))
         if isinstance(count.steps, int):
             budget = count.steps + budget * restarts if dense or watched else limit
-        if checkpoint and count.steps is not None:
-            checkpoints = min(
-                max(isqrt(count.steps if isinstance(count.steps, int) else max_steps or 0), 4), MOST_CHECKPOINTS
-            )
+    checkpoints = checkpoints_for(count, max_steps, checkpoint)
     max_steps = max_steps or min(budget, limit)
 
-    setup = Setup(
-        valid & valid_ts & valid_jumps & valid_mass & count.valid & ~hides_a_diagonal(scheme),
-        count.too_many,
-        scheme if is_traced(scheme) else None,
-        given,
-        mass,
-    )
-    system = System(
-        None,
-        y0,
-        span,
-        marks,
-        None,
-        None,
-        pace,
-        max_steps,
-        jumps,
-        dense=(max_steps + isinstance(pace, Even)) * bool(dense),
-        progress=bool(progress),
-    )
+    valid = valid & valid_ts & valid_jumps & valid_mass & count.valid & ~hides_a_diagonal(scheme)
+    setup = Setup(valid, count.too_many, scheme if is_traced(scheme) else None, given, mass)
+    stored = max_steps + isinstance(pace, Even) if dense else 0
+    system = System(None, y0, span, marks, None, None, pace, max_steps, jumps, dense=stored, progress=bool(progress))
     system = _with_functions(system, setup, f, args, on_jump, watched, max_events, save)
     if scheme.implicit and system.field.modes == "none":
         raise TypeError(
-            "f has no forward derivative in y, nor a reverse one (it may hold a callback), and an implicit scheme needs "
-            "its Jacobian. Give that part of f a jax.custom_jvp, or use an explicit scheme."
+            "f has no forward derivative in y, nor a reverse one (it may hold a callback), and an implicit scheme "
+            "needs its Jacobian. Give that part of f a jax.custom_jvp, or use an explicit scheme."
         )
-    known_steps = pace.steps if isinstance(pace, Even) and isinstance(pace.steps, int) else None
-    if known_steps and not (watched or save or dense or progress):
-        # Reverse mode wants a known number of steps. With nothing traced, one program serves every number.
-        if not is_traced(system, setup):
-            known_steps = checkpoints = None
-        elif not checkpoint:
-            checkpoints = None
-    mapped = checkpoints is None and is_mapped(system)
-    solution = run(
-        system, setup, Recipe(None if setup.scheme else scheme, known_steps, bool(postprocess), checkpoints, mapped)
-    )
+    recipe = Recipe(None if setup.scheme else scheme, None, bool(postprocess), checkpoints, False)
+    solution = run(system, setup, _with_driver(recipe, system, setup, checkpoint))
     warn_if_failed(solution, stacklevel=2)
     return solution if ts is None else replace(solution, ts=jnp.asarray(ts, float))
+
+
+def _with_driver(recipe: Recipe, system: System, setup: Setup, checkpoint: bool) -> Recipe:
+    """A known number of equal steps goes in a scan, unless an option needs the loop."""
+    if not (isinstance(system.pace, Even) and isinstance(system.pace.steps, int)):
+        return recipe
+    if system.events or system.save or system.dense or system.progress:
+        return recipe
+    # Reverse mode wants a known number of steps. With nothing traced, one program serves every number.
+    if not is_traced(system, setup):
+        return recipe._replace(checkpoints=None)
+    return (
+        recipe if checkpoint else recipe._replace(steps=system.pace.steps, checkpoints=None, mapped=is_mapped(system))
+    )
 
 
 def _with_functions(

@@ -60,7 +60,7 @@ class View:
     def __init__(
         self,
         source: Callable[[Arrays], System],
-        args: Arrays = (),
+        args: Any = (),
         lanes: Lanes = _ONE_LANE,
         split: int = 0,
         sensitive: bool = False,

@@ -68,7 +68,7 @@ def repeated(tree: Tree, count: int) -> Tree:
 def unstack(tree: Tree) -> list[Tree]:
     """The trees along the leading axis."""
     leaves, structure = jax.tree.flatten(tree)
-    return [structure.unflatten(parts) for parts in zip(*map(jnp.unstack, leaves))]
+    return [jax.tree.unflatten(structure, parts) for parts in zip(*map(jnp.unstack, leaves))]
 
 
 def pick(trees: Sequence[Tree], index: Array) -> Tree:

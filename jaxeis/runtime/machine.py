@@ -38,7 +38,7 @@ class Machine(Protocol):
     """A state is a pair `(values, clock)`, and has derivatives. A control has none. In both, lanes are last."""
 
     lanes: Lanes
-    phases: Sequence[Phase]
+    phases: list[Phase]
     outlets: dict[str, Outlet]
 
     def enter(self) -> tuple[Tree, Tree]:
@@ -67,8 +67,11 @@ def advance(machine: Machine, now: Tree, rows: Tree, tape: Any = None) -> tuple[
     def room(carry: Tree) -> Array:
         return tape is None or carry[2].count < len(tape.phases)
 
+    def ready(phase: Phase, carry: Tree) -> Array:
+        return any_lane(phase.ready(carry[0][1])) & room(carry)
+
     def one(i: int, phase: Phase, carry: Tree) -> Tree:
-        now, rows, tape = phase.run(*carry[0]), *carry[1:]
+        now, (rows, tape) = phase.run(*carry[0]), carry[1:]
         if rows is not None:
             rows = rows | {
                 name: _emit(machine.lanes, machine.outlets[name], now[0], *rows[name]) for name in phase.outlets
@@ -77,7 +80,7 @@ def advance(machine: Machine, now: Tree, rows: Tree, tape: Any = None) -> tuple[
 
     def sweep(carry: Tree) -> Tree:
         for i, phase in enumerate(machine.phases):
-            carry = while_loop(lambda c, p=phase: any_lane(p.ready(c[0][1])) & room(c), partial(one, i, phase), carry)
+            carry = while_loop(partial(ready, phase), partial(one, i, phase), carry)
         return carry
 
     first = (now, rows, tape and tape.begun(now[0]))

@@ -134,7 +134,7 @@ def pull(
     each = machine.lanes.leading
     saved = blank(machine.enter(), checkpoints)
     if leaves:
-        saved = jax.tree.structure(saved).unflatten(leaves)
+        saved = jax.tree.unflatten(jax.tree.structure(saved), leaves)
 
     def active(state: Tree) -> Tree:
         return smooth((state[0], state[1] if timed else None))
@@ -172,11 +172,12 @@ def pull(
             gained, state_bar, _ = back(lambda m, state, _: active(m.phases[i].replay(state, after)), before, state_bar)
             return k, ([add(args_bar, gained), state_bar], outlets)
 
+        def at(i: int, carry: Tree) -> Array:
+            return (carry[0] > 0) & (get(tape.phases, carry[0] - 1) == i)
+
         def sweep(carry: Tree) -> Tree:
             for i in reversed(range(len(machine.phases))):
-                carry = while_loop(
-                    lambda c, i=i: (c[0] > 0) & (get(tape.phases, c[0] - 1) == i), partial(one, i), carry
-                )
+                carry = while_loop(partial(at, i), partial(one, i), carry)
             return carry
 
         return while_loop(lambda c: c[0] > 0, sweep if machine.phases[1:] else partial(one, 0), (tape.count, carry))[1]

@@ -136,9 +136,9 @@ class _Derivative(Routine):
         own, saved, linear = self.split(batched)
         if not any(own) and axis.name not in self.names:
             return super().mapped(batched, axis)
-        inner, own = self.inner.mapped(merged(own, self.wrt, self.lanes_of(chosen(own, self.wrt), linear)), axis)
+        inner, wanted = self.inner.mapped(merged(own, self.wrt, self.lanes_of(chosen(own, self.wrt), linear)), axis)
         routine = type(self)(inner, self.wrt, self.held, lane_types(self.types, axis), fresh=True)
-        return routine, [*own, *saved, *self.linear_lanes(own, linear)]
+        return routine, [*wanted, *saved, *self.linear_lanes(wanted, linear)]
 
     def lanes_of(self, own: Mask, linear: Mask) -> Mask:
         raise NotImplementedError

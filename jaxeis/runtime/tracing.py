@@ -42,7 +42,8 @@ class Traced:
     @property
     def names(self) -> frozenset[Any]:
         """The named axes that it uses."""
-        return frozenset(effect.name for effect in self.program.jaxpr.effects if _is_axis(effect))
+        effects: Any = self.program.jaxpr.effects
+        return frozenset(effect.name for effect in effects if _is_axis(effect))
 
     @property
     def has_effects(self) -> bool:

@@ -191,7 +191,7 @@ def checked(scheme: Scheme) -> Scheme:
 
 def hides_a_diagonal(scheme: Scheme) -> Array:
     """Whether a scheme that was built from a traced `R`, and so taken for explicit, is not."""
-    return np.False_ if scheme._implicit is not None else jnp.diag(scheme.R).any()
+    return np.False_ if scheme._implicit is not None else jnp.diag(coefficients_of(scheme).R).any()
 
 
 def entries_of(scheme: Scheme) -> Coefficients:

@@ -1,4 +1,4 @@
-"""Five stiff problems, as the Test Set for IVP Solvers defines them (Mazzia, Magherini and others, University of Bari)."""
+"""Five stiff problems, as the Test Set for IVP Solvers defines them (Mazzia, Magherini and others)."""
 
 from collections.abc import Sequence
 

@@ -15,30 +15,21 @@ from ...runtime.lanes import any_lane
 from ..output.failure import first_failure
 from ..output.solution import Status
 from ..steppers.protocol import Front, Slope, Trial
-from . import spectrum
+from . import sizing, spectrum
 from .opening import first_size
 from .pace import Stretch, Verdict
 from .tolerance import Tolerance
 
-_SHRINK = log(0.2)
-_TARGET = 0.2
-"""The fraction of the tolerance that a step aims at."""
 _STIFF_BEND = 100.0
 """A step is held back by stability if the solution bends over it by less than this many tolerances."""
 
 
 class Memory(NamedTuple):
-    """Logarithms are in float32, which is ample and much the faster."""
-
     size: Array
     """The step to try next."""
     opening: Array
     """The step to try after a jump or an event."""
-    room: Array
-    """For the last try: the logarithm of the change that would have met the target."""
-    change: Array
-    """The logarithm of `size` over that try."""
-    rejected: Array
+    last: sizing.Try
     stiffness: Array
     """The share of recent steps that something other than accuracy held back."""
     forced: Array
@@ -73,7 +64,7 @@ class Adaptive(NamedTuple):
         mode = spectrum.Mode(
             jnp.full_like(size, jnp.inf), jnp.zeros_like(size), zeros_like(system.y0) if system.sensitive else None
         )
-        return Memory(size, size, zero, zero, zero > 0, zero, zero, none, mode, none), code
+        return Memory(size, size, sizing.Try(zero, zero == 0, zero), zero, zero, none, mode, none), code
 
     def look(
         self, system: Any, memory: Memory, slope: Slope, y: Tree, stretch: Stretch, first: Array, live: Array
@@ -120,44 +111,28 @@ class Adaptive(NamedTuple):
         if not stepper.inhibiting:  # The errors of all steps then add up.
             error = error / jnp.maximum(size / jnp.where(size > 0, system.span.length, 1), 1e-5) ** 2
         error = pin(error)
-        finite = error < jnp.inf
-        logarithm = jnp.log(jnp.clip(jnp.where(finite, error, jnp.inf), 1e-36, 1e36).astype(jnp.float32))
-        room = pin(
-            (log(_TARGET) - 0.5 * logarithm) * jnp.where(first, 1 / stepper.start_power, jnp.float32(1 / stepper.power))
-        )
+        finite, room = error < jnp.inf, sizing.room_for(stepper, error, first)
 
         # A jump in f can ask for a step below the spacing of the times. The shortest is then taken, if the
         # solution was calm before it, as it is not on the way into a singularity.
         before, after = (scale(size, stepper.rate(x)) for x in (old, front))
         stuck = (memory.size <= _shortest(stretch.now)) & ~(error <= 1)
         forced = stuck & finite & (squared(before) * self.level**2 < 1e-6)
-        accepted = (error <= 1) | forced
+        accepted, last = (error <= 1) | forced, memory.last
+        restart = first & ~accepted | forced | stepper.restarts(self.level, first, room, ~last.accepted & ~accepted)
 
-        restart = first & ~accepted | forced | stepper.restarts(self.level, first, room, memory.rejected & ~accepted)
-        growth = jnp.where(restart & ~memory.rejected, log(stepper.start_growth), jnp.float32(log(stepper.handover)))
-        # One start after another is controlled like any other sequence of steps, but for the very first.
-        alone = (
-            first & (~accepted | ~restart | (room > growth) | (stretch.now == stretch.origin))
-            if stepper.implicit
-            else first
-        )
-        opening = jnp.where(accepted, jnp.minimum(room, growth), jnp.clip(room, log(0.05), log(0.8)))
-        usual = _change(room, accepted, memory, jnp.where(first, growth, log(stepper.growth)))
-        change = pin(jnp.where(alone, opening, usual))
-        following = size * jnp.exp(change).astype(float)
-        # A start that was cut short by the end of its leg says only that the last opening would have done so far.
-        best = size * jnp.exp(jnp.minimum(room, log(10))).astype(float)
-        best = jnp.where(
-            first & (error <= 1), jnp.where(room > log(2), jnp.maximum(best, memory.opening), best), memory.opening
-        )
+        after_start = jnp.where(restart & last.accepted, log(stepper.start_growth), jnp.float32(log(stepper.handover)))
+        growth, guessed = jnp.where(first, after_start, log(stepper.growth)), first
+        if stepper.implicit:  # Its starts can follow one another, and then have a trend like any steps.
+            guessed &= ~accepted | ~restart | (room > growth) | (stretch.now == stretch.origin)
+        usual = sizing.change_after_step(room, accepted, last, memory.stiffness, growth)
+        change = pin(jnp.where(guessed, sizing.change_after_start(room, accepted, growth), usual))
+        opening = jnp.where(first & (error <= 1), sizing.next_opening(size, room, memory.opening), memory.opening)
+        following = jnp.where(forced, opening, size * jnp.exp(change).astype(float))
 
         # At the edge of stability the error swings widely, so once there, a small one counts too.
-        held = (
-            ~first
-            & (squared(subtract(after, before)) < _STIFF_BEND**2)
-            & (error > jnp.where(memory.stiffness > 0.3, 1e-14, 1e-6))
-        )
-        held = held & (not stepper.implicit)
+        held = (squared(subtract(after, before)) < _STIFF_BEND**2) & ~first & (not stepper.implicit)
+        held &= error > jnp.where(memory.stiffness > 0.3, 1e-14, 1e-6)
         stiffness = pin(0.98 * memory.stiffness + 0.02 * held.astype(jnp.float32))
         count = jnp.where(forced, memory.forced + 1, jnp.where(accepted, 0.98 * memory.forced, memory.forced))
         # Far too many steps to come, at a size that accuracy does not dictate: there is no need to take them.
@@ -169,8 +144,9 @@ class Adaptive(NamedTuple):
             (count > 8, Status.CHATTER),
             (hopeless & (memory.tries > 500) & (stiffness > 0.9), Status.STIFF),
         )
-        following, best = (jnp.minimum(x, self.max_dt) for x in (jnp.where(forced, best, following), best))
-        memory = Memory(following, best, room, change, ~accepted, stiffness, count, memory.tries + 1, *memory[-2:])
+        sizes = jnp.minimum(following, self.max_dt), jnp.minimum(opening, self.max_dt)
+        last = sizing.Try(room, accepted, change)
+        memory = Memory(*sizes, last, stiffness, count, memory.tries + 1, memory.mode, memory.looks)
         return Verdict(accepted, restart, code, memory)
 
     def resume(self, memory: Memory, leg: Array) -> Memory:
@@ -192,17 +168,3 @@ def _shortest(distance: Array) -> Array:
 
 def _rounding(y: Tree) -> Tree:
     return jax.tree.map(lambda x: float(jnp.finfo(x.dtype).eps) * x, y)
-
-
-def _change(room: Array, accepted: Array, before: Memory, growth: Array) -> Array:
-    """The logarithm of the next step over this one."""
-    cautious = before.rejected | ~accepted
-    # Where the error is rising, the ideal step is taken to go on falling (Gustafsson's predictive
-    # control), which saves the rejections on the way into a fast phase.
-    trend = jnp.clip(room - before.room + before.change, log(0.6), 0)
-    change = jnp.minimum(room, 0.7 * room) + jnp.where((room < before.room) & ~cautious, trend, 0)
-    # At the edge of stability the error lags the step, and a brisk controller would swing about it.
-    change = change * (1 - 0.9 * jnp.minimum(3 * before.stiffness, 1))
-    # Part of a step's error comes from the longer step before it, so a rejection must shrink it further.
-    change = jnp.where(accepted, change, 1.5 * room)
-    return jnp.clip(change, _SHRINK, jnp.where(cautious, jnp.float32(0), growth))

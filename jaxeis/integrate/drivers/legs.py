@@ -92,13 +92,14 @@ def _relocate(system: View, before: State, after: State) -> State:
 
 
 def _constrained(system: View, one: System, t: Array, y: Tree) -> Tree:
-    return [constraints.projected(lambda y: system.packing.slope(one.field, t, [y])[0], *one.mass, y[0])]  # type: ignore[misc]
+    mass: Array = one.mass
+    return [constraints.projected(lambda y: system.packing.slope(one.field, t, [y])[0], mass[0], mass[1], y[0])]
 
 
 def _crossed(system: View, state: State, live: Array) -> tuple[State, Tree]:
     """The state at the start of the next leg, and the solution just before it."""
     front, clock = state
-    y, at_event = front.y, jnp.zeros_like(live)
+    y, at_event = front.y, live & False
     if system.events is not None:
         at_event = clock.event >= 0
         y = select(at_event, value_at(system, state, clock.settled), y)
@@ -134,8 +135,10 @@ def _cross(system: View, state: State, control: Control) -> tuple[State, Control
     state, before = _crossed(system, state, live)
     watch, lasted = control.watch, jnp.zeros_like(clock.now)
     if watch is not None:
-        values = (conditions_at(system.still(), clock.settled, jax.lax.stop_gradient(y)) for y in (before, state[0].y))
-        watch = _rewatched(watch, _which(system, clock.event), *values, clock.size)
+        old, new = (
+            conditions_at(system.still(), clock.settled, jax.lax.stop_gradient(y)) for y in (before, state[0].y)
+        )
+        watch = _rewatched(watch, _which(system, clock.event), old, new, clock.size)
         lasted = clock.settled - clock.leg.origin
         lasted = jnp.where((clock.event >= 0) & (lasted > jnp.finfo(lasted.dtype).eps ** 0.5 * clock.size), lasted, 0)
     memory = system.still().pace.resume(control.memory, lasted)

@@ -54,7 +54,9 @@ def _run(system: System, checkpoints: int, inline: bool) -> Solution:
         return chosen(jax.tree.leaves(replace(marked, **parts)), dynamic)
 
     def build(args: list[Array], lanes: Lanes, sensitive: bool) -> Stepping:
-        return Stepping(View(lambda xs: structure.unflatten(merged(constants, dynamic, xs)), args, lanes, 0, sensitive))
+        return Stepping(
+            View(lambda xs: jax.tree.unflatten(structure, merged(constants, dynamic, xs)), args, lanes, 0, sensitive)
+        )
 
     # An event's time depends on everything.
     timing = [True] * sum(dynamic) if system.events else mask("span", "marks", "pace", "jumps")

@@ -91,17 +91,21 @@ def result(system: View, state: State, control: Control) -> Solution:
 def with_rows(system: System, found: Solution, rows: dict[str, Tree]) -> Solution:
     """`found` with the outlets' rows. Those that were never reached are NaN, and have no derivative."""
 
-    def reached(count: Array, tree: Tree, missing: int = 0) -> Tree:
+    def reached(count: Array, tree: Tree) -> Tree:
         def mask(x: Array) -> Array:
             filled = (jnp.arange(x.shape[0]) < count).reshape((-1,) + (1,) * (x.ndim - 1))
-            return jnp.where(filled, x, jnp.nan if is_inexact(x) else x.dtype.type(missing))
+            return jnp.where(
+                filled,
+                x,
+                jnp.nan if is_inexact(x) else jnp.full_like(x, -1 if jnp.issubdtype(x.dtype, jnp.signedinteger) else 0),
+            )
 
         return jax.tree.map(mask, tree)
 
     if "ys" in rows:
         found = replace(found, ys=rows["ys"][1] if system.events is None else reached(*rows["ys"]))
     if "events" in rows:
-        ts, ys, ids = reached(*rows["events"], missing=-1)
+        ts, ys, ids = reached(*rows["events"])
         found = replace(found, event_ts=ts, event_ys=ys, event_ids=ids)
     if "dense" in rows:
         count, (series, ends, whole) = rows["dense"]

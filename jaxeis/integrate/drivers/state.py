@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ...runtime.arrays import Array, Tree
-from ..control.crossings import Watch
 from ..control.pace import Stretch
 from ..steppers.protocol import Front
 from ..system import View
@@ -19,7 +18,7 @@ class Leg(NamedTuple):
     goal: Array
     index: Array
     """The jumps that have passed."""
-    bounds: Array | None
+    bounds: Array
     """The first and last time that `f` may see."""
 
 
@@ -33,14 +32,15 @@ class Clock(NamedTuple):
     first: Array
     moved: Array
     """Whether the last pass changed the state."""
-    leg: Leg | None = None
-    began: Array | None = None
+    leg: Tree = None
+    """A `Leg`."""
+    began: Array = None
     """Where the part of the solution that this state serves begins."""
-    pieces: Array | None = None
+    pieces: Array = None
     """How many such parts there have been."""
-    event: Array | None = None
+    event: Array = None
     """The index of the event at `settled`, or -1."""
-    events: Array | None = None
+    events: Array = None
     """How many have happened."""
 
 
@@ -54,7 +54,8 @@ class Control(NamedTuple):
     tries: Array
     starts: Array
     memory: Tree
-    watch: Watch | None = None
+    watch: Tree = None
+    """A `crossings.Watch`."""
 
 
 def stretch_of(system: View, clock: Clock) -> Stretch:

@@ -47,7 +47,7 @@ def spoiled(tree: Tree, ok: Array) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     smooth = [is_inexact(leaf) for leaf in leaves]
     args = [*chosen(leaves, smooth), ok]
-    return structure.unflatten(merged(leaves, smooth, _Spoil(args)(args))) if any(smooth) else tree
+    return jax.tree.unflatten(structure, merged(leaves, smooth, _Spoil(args)(args))) if any(smooth) else tree
 
 
 def _poison(x: Array, sound: Array) -> Array:

@@ -76,7 +76,8 @@ def evaluate(
         stages = (np.arange(len(times), dtype=np.uint32), times, R.T)  # type: ignore[union-attr]
         complete, found = mesh.scan(visit, stacked(offsets), stages)
         return Block(anchor, listed(complete)), unstack(found)
-    offsets, slopes = list(offsets), []
+    offsets = list(offsets)
+    slopes: list[Tree] = []
     for i in range(len(offsets)):
         if i and R is not None:
             offsets[i] = add(offsets[i], scale(dt, weighted_sum(R[i, :i], slopes)))

@@ -31,7 +31,8 @@ class Front(NamedTuple):
     block: Block
     earlier: list[list[Tree]]
     """The blocks before it that post-processing needs, oldest first."""
-    work: Array | None = None
+    work: Array = None
+    """For an implicit scheme: the iterations of Newton's method so far, and its failures."""
 
 
 @jax.tree_util.register_dataclass

@@ -24,7 +24,7 @@ _APPROACH = 3.0 ** -np.arange(1, 17)
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Implicit(Equal):
-    """It works on a flat state, a list of one real vector. `Front.work` counts Newton's iterations, and its failures."""
+    """It works on a flat state, a list of one real vector."""
 
     forward: bool = field(default=True, metadata={"static": True})
     """Whether `f` has a forward derivative."""

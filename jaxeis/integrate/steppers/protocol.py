@@ -64,13 +64,13 @@ class AdaptiveStepper(Stepper, Protocol):
     growth: float
     start_growth: float
     handover: float
-    """The most that a step may be of the one before: both by `advance`, both by `begin`, and the one after the other."""
+    """The most that a step may be of the last: both by `advance`, both by `begin`, and `advance` after `begin`."""
 
     def rate(self, front: Front) -> Tree:
         """The slope at the front."""
 
     def reach(self, level: Array, speed: Array, decay: Array, elapsed: Array) -> Array:
-        """The longest step that keeps derivatives sound at this tolerance, given the fastest mode's |λ| and -Re λ."""
+        """The longest step that keeps derivatives sound, given the tolerance and the fastest mode's |λ| and -Re λ."""
 
     def restarts(self, level: Array, first: Array, room: Array, rejections: Array) -> Array:
-        """Whether it wants `begin` next. The last try had the log of `room` to grow, and may be the second rejected."""
+        """Whether it wants `begin` next, after a try with this `room` to grow, or after two `rejections`."""

@@ -67,7 +67,7 @@ def _interpolant() -> tuple[list[Polynomial], np.ndarray]:
 
 
 def _tables(checked: bool) -> tuple[np.ndarray, ...]:
-    """A step that is `checked` has one more stage: the correction that Newton's method would make to its interpolant."""
+    """A step that is `checked` has one more stage: Newton's correction to its interpolant."""
     basis, weights = _interpolant()
     value, slope = ([p.deriv(k)(_CHECKED) for p in basis] @ weights for k in (0, 1))
     count = STAGES + checked

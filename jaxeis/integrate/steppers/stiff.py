@@ -53,14 +53,15 @@ class Stiff(History):
     @staticmethod
     def of(tableau: Tableau, forward: bool, interpolates: bool) -> "Stiff":
         check(tableau)
-        stages, nodes, gamma = tableau.stages, tableau.offsets, tableau.R[0, 0]  # type: ignore[index]
+        R: Array = tableau.R
+        stages, nodes, gamma = tableau.stages, tableau.offsets, R[0, 0]
         k, fine = np.arange(1, stages), nodes.astype(np.longdouble)
-        new, lower = (fine + 1)[:, None], np.tril(tableau.R, -1)  # type: ignore[arg-type]
+        new, lower = (fine + 1)[:, None], np.tril(R, -1)
         values, slopes = new**k / k, new ** (k - 1)
         from_history = np.vstack([values - lower @ slopes, -gamma * slopes])
         from_entries = k[:, None] * power_weights(fine)[1:]
         tables = (nodes, gamma, from_history, np.vstack([lower, 0 * lower]).T, from_entries)
-        return Stiff(*(x.astype(float) for x in tables), None, forward, interpolates, stages)  # type: ignore[call-arg]
+        return Stiff(*(x.astype(float) for x in tables), None, forward, interpolates, stages)  # type: ignore[call-arg, arg-type]
 
     @property
     def terms(self) -> int:

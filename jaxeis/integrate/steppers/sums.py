@@ -37,19 +37,15 @@ def row(rows: Rows, index: int) -> Tree:
     return rows[index]
 
 
-def plus(rows: Rows, state: Tree) -> Rows:
+def plus(rows: list[Tree], state: Tree) -> list[Tree]:
     """`state`, added to every row."""
-    if isinstance(rows, Stacked):
-        return Stacked(jax.tree.map(lambda x, y: x + y[None], rows.tree, state))
     return [add(each, state) for each in rows]
 
 
 def minus(rows: Rows, state: Tree) -> Rows:
-    return (
-        plus(rows, jax.tree.map(jax.lax.neg, state))
-        if isinstance(rows, Stacked)
-        else [subtract(x, state) for x in rows]
-    )
+    if isinstance(rows, Stacked):
+        return Stacked(jax.tree.map(lambda x, y: x - y[None], rows.tree, state))
+    return [subtract(each, state) for each in rows]
 
 
 def column(weights: Array, leaf: Array) -> Array:
@@ -68,21 +64,17 @@ def weighted_sum(weights: Array, rows: Rows) -> Tree:
 
 def total(x: Array) -> Array:
     """The sum over the first axis. XLA hands a large reduction to a library, which would split a loop's kernel."""
-    return (
-        x.sum(0, x.dtype)
-        if isinstance(x.size, int) and x.size < 2048 or len(x) > 32
-        else reduce(jax.lax.add, jnp.unstack(x))
-    )
+    if isinstance(x.size, int) and x.size < 2048 or len(x) > 32:
+        return x.sum(0, x.dtype)
+    return reduce(jax.lax.add, jnp.unstack(x))
 
 
 def weighted_sums(matrix: Array, rows: Rows) -> Rows:
     """`weighted_sum` for each row of `matrix`. A traced one is applied whole, so that its gradient is one sum."""
     if not isinstance(rows, Stacked):
-        return (
-            listed(weighted_sums(matrix, stacked(rows)))
-            if is_traced(matrix)
-            else [weighted_sum(w, rows) for w in matrix]
-        )
+        if is_traced(matrix):
+            return listed(weighted_sums(matrix, stacked(rows)))
+        return [weighted_sum(weights, rows) for weights in matrix]
 
     def product(x: Array) -> Array:
         if not (is_traced(matrix) or isinstance(x.size, int) and x.size * len(matrix) < 1024):

@@ -1,17 +1,19 @@
 """From `steps` or `dt` to the number of equal steps."""
 
+from math import isqrt
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ..runtime.arrays import Array, is_traced, namespace
+from ..runtime.reversal import FEWEST_CHECKPOINTS, MOST_CHECKPOINTS
 from . import arguments
 from .span import Span
 
 
 class Count(NamedTuple):
-    steps: Array | None
+    steps: Array
     """None where it is not known how far the solve will go."""
     valid: Array = True
     too_many: Array = False
@@ -41,6 +43,15 @@ def count_steps(
         raise ValueError(f"steps must be a positive integer, but it is a traced {jax.typeof(steps)}.")
     valid, too_many = valid & (steps >= fewest), steps > max_steps
     return Count(jnp.where(valid & ~too_many, steps, fewest).astype(jnp.int32), valid, too_many)
+
+
+def checkpoints_for(count: Count, max_steps: int | None, checkpoint: bool) -> int:
+    """The most states that reverse mode may keep."""
+    if not checkpoint:
+        return MOST_CHECKPOINTS
+    if count.steps is None:
+        return FEWEST_CHECKPOINTS
+    return min(max(isqrt(count.steps if isinstance(count.steps, int) else max_steps or 0), 4), MOST_CHECKPOINTS)
 
 
 def longest_step(count: Count, dt: Any, span: Span, lead: Array) -> Array:

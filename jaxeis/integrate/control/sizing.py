@@ -1,0 +1,55 @@
+"""From a step's error to the size of the next. Changes are logarithms, in float32, which is ample and much faster."""
+
+from math import log
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ...runtime.arrays import Array, pin
+from ..steppers.protocol import AdaptiveStepper
+
+_TARGET = 0.2
+"""The fraction of the tolerance that a step aims at."""
+
+
+class Try(NamedTuple):
+    """What the controller knows of a step that was tried."""
+
+    room: Array
+    """The change of step that would have met the target."""
+    accepted: Array
+    change: Array
+    """The change that it then made."""
+
+
+def room_for(stepper: AdaptiveStepper, squared_error: Array, first: Array) -> Array:
+    bounded = jnp.clip(jnp.where(squared_error < jnp.inf, squared_error, jnp.inf), 1e-36, 1e36).astype(jnp.float32)
+    exponent = jnp.where(first, 1 / stepper.start_power, jnp.float32(1 / stepper.power))
+    return pin((log(_TARGET) - 0.5 * jnp.log(bounded)) * exponent)
+
+
+def change_after_start(room: Array, accepted: Array, growth: Array) -> Array:
+    """A start's size was a guess, so there is no trend to follow."""
+    return jnp.where(accepted, jnp.minimum(room, growth), jnp.clip(room, log(0.05), log(0.8)))
+
+
+def change_after_step(room: Array, accepted: Array, last: Try, stiffness: Array, growth: Array) -> Array:
+    cautious = ~last.accepted | ~accepted
+    # Where the error is rising, the ideal step is taken to go on falling (Gustafsson's predictive
+    # control), which saves the rejections on the way into a fast phase.
+    trend = jnp.clip(room - last.room + last.change, log(0.6), 0)
+    change = jnp.minimum(room, 0.7 * room) + jnp.where((room < last.room) & ~cautious, trend, 0)
+    # At the edge of stability the error lags the step, and a brisk controller would swing about it.
+    change = change * (1 - 0.9 * jnp.minimum(3 * stiffness, 1))
+    # Part of a step's error comes from the longer step before it, so a rejection must shrink it further.
+    change = jnp.where(accepted, change, 1.5 * room)
+    return jnp.clip(change, log(0.2), jnp.where(cautious, jnp.float32(0), growth))
+
+
+def next_opening(size: Array, room: Array, opening: Array) -> Array:
+    """The size for the next start, after one of `size` that met the tolerance.
+
+    One that was cut short by the end of its leg says only that the last `opening` would have done so far.
+    """
+    best = size * jnp.exp(jnp.minimum(room, log(10))).astype(float)
+    return jnp.where(room > log(2), jnp.maximum(best, opening), best)
