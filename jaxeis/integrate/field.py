@@ -16,7 +16,7 @@ from ..runtime.tracing import Traced, equations, trace
 
 VectorField = Callable[[Array, Tree, Any], Tree]
 
-_LIST_ADVICE = "y0 is a list or tuple, which is a pytree and not an array: write `y0 = jnp.array([...])`."
+_LIST_ADVICE = "A list or tuple is a pytree. If y0 is meant as an array, write `y0 = jnp.array([...])`."
 
 
 @jax.tree_util.register_dataclass
@@ -87,8 +87,8 @@ def like_state(value: Tree, y0: Tree, source: str) -> Tree:
         cure = "They must match."
         if isinstance(value, list | tuple) and hasattr(y0, "shape"):
             cure = "A list is a pytree, not an array: write `return jnp.array([...])`."
-        elif isinstance(y0, list | tuple) and hasattr(value, "shape"):
-            cure = _LIST_ADVICE
+        elif type(y0) in (list, tuple):
+            cure = f"They must match. {_LIST_ADVICE}"
         raise ValueError(f"{source} returned the structure {found}, but y0 has the structure {wanted}. {cure}")
 
     def convert(path: Any, leaf: Any, state: Array) -> Array:
@@ -162,7 +162,7 @@ def trace_field(f: VectorField, y0: Tree, args: Any, others: Tree = ()) -> Field
             try:
                 value = f(t, y, args)
             except (TypeError, AttributeError) as error:
-                if isinstance(y, list | tuple) and type(y).__name__ in str(error):
+                if isinstance(y, list | tuple) and any(x in str(error) for x in (type(y).__name__, "sequence")):
                     raise TypeError(f"f failed: {error}\n{_LIST_ADVICE}") from error
                 raise
             return mesh.vary(like_state(value, y0, "f"), axes)

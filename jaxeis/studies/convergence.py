@@ -15,6 +15,7 @@ from ..integrate.drivers.loop import run_loop
 from ..integrate.drivers.scan import run_scan
 from ..integrate.field import Field, VectorField, as_state, check_signature, trace_field
 from ..integrate.output.failure import conclude, first_failure
+from ..integrate.solve import solve
 from ..integrate.span import Span
 from ..integrate.steppers.equal import Equal, given_block
 from ..integrate.steppers.implicit import Implicit
@@ -126,7 +127,9 @@ def convergence(
             check_signature(function, name, "t")
             formulas[name] = formula(function, y0, name)
     beyond = (1.001 if is_traced(scheme) else tableau.offsets.max()) / min(counts)
-    solution = formulas.get("exact") or reference_for(traced, y0, span, beyond, max(counts))
+    tight: dict[str, Any] = {"rtol": max(1e-12, 30 * arguments.rounding(y0)), "atol": 1e-20, "max_steps": 2**15}
+    stiff = partial(solve, f, y0, t0, t1, args=args, stiff=True, dense=True, **tight) if scheme.implicit else None
+    solution = formulas.get("exact") or reference_for(traced, y0, span, beyond, max(counts), stiff)
 
     known = None if is_traced(scheme) else scheme
     inputs = (traced, None if known else scheme, y0, span, solution, formulas.get("start"), np.array(counts, np.int32))

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial, reduce
 from math import ceil, factorial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,11 +78,13 @@ def _panels(field: Field, state: tuple[Tree, Tree], span: Span, width: Array, fi
     return state, jax.tree.map(jax.vmap(partial(_polynomial, width=dt)), *panels)
 
 
-def reference_for(field: Field, y0: Tree, span: Span, beyond: float, panels: int) -> Reference:
+def reference_for(
+    field: Field, y0: Tree, span: Span, beyond: float, panels: int, otherwise: Callable[[], Any] | None = None
+) -> Callable[[Array], Tree]:
     """The solution over the span, and the fraction `beyond` of it past `t1`.
 
     Panels are split until that changes nothing. Under a transformation, values cannot decide that,
-    and `panels` of them are used.
+    and `panels` of them are used. `otherwise` gives a solution where splitting does not converge.
     """
 
     def tabulate(panels: int, chunk: int) -> Reference:
@@ -101,6 +103,8 @@ def reference_for(field: Field, y0: Tree, span: Span, beyond: float, panels: int
         if _agree(take(coarse.coefficients, np.s_[:panels, 0]), take(fine.coefficients, np.s_[: 4 * panels : 4, 0])):
             return fine
         panels, coarse = 4 * panels, fine
+    if otherwise is not None:
+        return otherwise()
     warnings.warn(
         "The reference solution did not converge, so errors measured against it are not to be trusted. "
         "The problem may be chaotic, stiff or not smooth: pass exact, or shorten the span.",

@@ -16,6 +16,7 @@ GOOD = {"f": riccati, "y0": jnp.ones(2), "t0": 0.0, "t1": 1.0}
         ({"f": 3}, "f must be a function"),
         ({"f": lambda t, y, args: [y[0], y[1]]}, r"structure.*return jnp.array"),
         ({"y0": [1.0, 2.0]}, r"y0 = jnp.array"),
+        ({"y0": [1.0, 2.0], "f": lambda t, y, args: 0.5 * y}, r"y0 = jnp.array"),
         ({"y0": [1.0, 2.0], "f": lambda t, y, args: jnp.sin(y)}, r"y0 = jnp.array"),
         ({"y0": [1.0, 2.0], "f": lambda t, y, args: jnp.stack(y)}, r"y0 = jnp.array"),
         ({"f": lambda t, y, args: None}, "structure"),

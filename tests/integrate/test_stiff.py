@@ -140,6 +140,11 @@ def test_the_catalogues_implicit_scheme_gains_an_order():
     assert study.order == pytest.approx(6, abs=0.4)
 
 
+def test_a_sweep_on_a_stiff_problem_needs_no_formula():
+    study = convergence(prothero, 0.0, 0.0, 1.0, [10, 20], BACKWARD_EULER, args=1e7)
+    assert_close(study.error * 1e7, np.sin(1) / 2 / np.array([10, 20]), 2e-3)  # The truncation error over λ.
+
+
 def test_the_authors_implicit_scheme_is_a_stable_and_gains_an_order():
     scheme = load_scheme(shared("published-schemes/iEIS2s3p.mat"))
     study = convergence(riccati, 1.0, 0.0, 1.0, [40, 80, 160], scheme, reciprocal)

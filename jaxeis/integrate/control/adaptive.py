@@ -88,10 +88,10 @@ class Adaptive(NamedTuple):
         return memory._replace(size=jnp.where(longest > 0, jnp.minimum(memory.size, longest), memory.size))
 
     def plan(self, memory: Memory, stretch: Stretch, first: Array) -> Array:
-        """The share that equal steps of at most the chosen size would have."""
+        """The share that equal steps of at most the chosen size would have. A start goes as far as it may."""
         left = stretch.goal - stretch.now
         count = left / jnp.where(left > 0, jnp.maximum(memory.size, _shortest(stretch.now)), 1)
-        exact = self.first_dt is not None and memory.tries == 0
+        exact = first & (count > 2) | (self.first_dt is not None and memory.tries == 0)
         return 1 / jnp.maximum(jnp.where(exact, count, jnp.ceil(count)), 1)
 
     def place(self, plan: Array, stretch: Stretch) -> tuple[Array, Array]:
