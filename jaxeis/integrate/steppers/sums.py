@@ -63,8 +63,8 @@ def weighted_sum(weights: Array, rows: Rows) -> Tree:
 
 
 def total(x: Array) -> Array:
-    """The sum over the first axis. XLA hands a large reduction to a library, which would split a loop's kernel."""
-    if isinstance(x.size, int) and x.size < 2048 or len(x) > 32:
+    """The sum over the first axis. XLA runs a reduction slowly over lanes, and a large one in a library."""
+    if isinstance(x.size, int) and x.size < 2048 and x.ndim < 3 or len(x) > 32:
         return x.sum(0, x.dtype)
     return reduce(jax.lax.add, jnp.unstack(x))
 
