@@ -103,7 +103,7 @@ def cheapest(error_at: Callable[[Any], float], adaptive: bool, target: float) ->
     for high in range(0, len(rungs) - 1, stride):
         if good(high) and good(high + 1):
             break
-        if high >= 3 * stride and error(high - 3 * stride) <= error(high) < 100 * target:
+        if not adaptive and high >= 3 * stride and error(high - 3 * stride) <= error(high) < 100 * target:
             return None  # Round-off keeps it from the target.
     else:
         return None
