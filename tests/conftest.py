@@ -1,9 +1,15 @@
-import jax
-import pytest
+import gc
+import os
+
+# The tests' time is nearly all tracing and compiling, in their subprocesses too. These settings shorten both.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+gc.set_threshold(200_000, 50, 100)
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
-# The tests' time is nearly all compiling. Those that depend on the optimizer switch it back on.
-jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -60,7 +60,10 @@ def test_converge_runs_a_users_problem(jaxeis, tmp_path):
 
 def test_learn_saves_a_scheme_with_the_command_that_makes_it_again(jaxeis, tmp_path):
     assert (
-        jaxeis("learn --stages 2 --parallel --problem model.py:decay --steps 40 --iterations 20 --out a.json")[0] == 0
+        jaxeis(
+            "learn --stages 2 --parallel --problem model.py:decay --steps 40 --iterations 20 --starts 8 --polish 0 --out a.json"
+        )[0]
+        == 0
     )
     scheme = load_scheme("a.json")
     assert analyze(scheme).order == 3 and scheme.R is None

@@ -28,15 +28,7 @@ CLAIMS = {
 def test_an_example_shows_what_it_claims(name, tmp_path):
     script = EXAMPLES / f"{name}.py"
     pattern, low, high = CLAIMS[name]
-    assert (
-        low
-        <= float(
-            re.search(pattern, run_python(script, cwd=tmp_path, MPLBACKEND="Agg", JAX_DISABLE_MOST_OPTIMIZATIONS="1"))[
-                1
-            ]
-        )
-        <= high
-    )
+    assert low <= float(re.search(pattern, run_python(script, cwd=tmp_path, MPLBACKEND="Agg"))[1]) <= high
     assert (tmp_path / f"{name}.png").exists() == ("matplotlib" in script.read_text())
 
 

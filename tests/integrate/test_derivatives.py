@@ -7,7 +7,12 @@ from support import ADAPTIVE, EIS_PLUS, FIXED, assert_close, both_modes, decay, 
 from jaxeis import get_scheme, solve
 
 CHECKPOINTED = FIXED | {"checkpoint": True}
-every_loop = pytest.mark.parametrize("mode", [FIXED, CHECKPOINTED, ADAPTIVE], ids=["fixed", "checkpointed", "adaptive"])
+# Checkpointed equal steps run in the adaptive steps' loop, and have a test of their own.
+every_loop = pytest.mark.parametrize(
+    "mode",
+    [FIXED, pytest.param(CHECKPOINTED, marks=pytest.mark.exhaustive), ADAPTIVE],
+    ids=["fixed", "checkpointed", "adaptive"],
+)
 INPUTS = {"y0": jnp.array([1.0, 0.3]), "t0": 0.2, "t1": 2.0, "args": 1.3, "closed": 0.7, "ts": jnp.array([0.5, 1.7])}
 
 
@@ -45,11 +50,7 @@ def test_gradients_in_the_coefficients_match_finite_differences(scheme, derivati
     assert_close(derivative(loss)(scheme), finite_differences(loss, scheme), 1e-7)
 
 
-@pytest.mark.parametrize(
-    "mode",
-    [FIXED, pytest.param(CHECKPOINTED, marks=pytest.mark.exhaustive), ADAPTIVE],
-    ids=["fixed", "checkpointed", "adaptive"],
-)
+@every_loop
 @pytest.mark.parametrize("outer, inner", [(jax.jacfwd, jax.grad), (jax.grad, jax.grad), (jax.grad, jax.jacfwd)])
 def test_second_derivatives_match_the_closed_form(mode, outer, inner):
     def end(rate):
@@ -91,7 +92,7 @@ def test_an_empty_span_has_the_right_value_and_gradients(mode):
 
 
 @pytest.mark.parametrize("mode", [{"dt": 0.02, "max_steps": 100}, ADAPTIVE], ids=["fixed", "adaptive"])
-@pytest.mark.parametrize("scheme", ["eis3a", None])
+@pytest.mark.parametrize("scheme", ["eis3a", pytest.param(None, marks=pytest.mark.exhaustive)])
 def test_a_finished_lane_does_not_run_on_to_where_f_is_undefined(mode, scheme):
     def end(y0, t1):  # The tank is empty, and the root undefined, from t = 2 sqrt(y0) on.
         return solve(lambda t, y, args: -jnp.sqrt(y), y0, 0.0, t1, scheme=scheme, **mode).y

@@ -34,12 +34,16 @@ def two_bounces(drop, restitution):
 
 @pytest.mark.parametrize(
     "mode, derivative",
-    [({"rtol": 1e-10}, jax.jacrev), ({"rtol": 1e-10}, jax.jacfwd), ({"dt": 0.1, "scheme": "eis3a"}, jax.jacrev)],
+    [
+        ({"rtol": 1e-10}, jax.jacrev),
+        ({"rtol": 1e-10}, jax.jacfwd),
+        pytest.param({"dt": 0.1, "scheme": "eis3a"}, jax.jacrev, marks=pytest.mark.exhaustive),
+    ],
     ids=["reverse", "forward", "equal"],
 )
 def test_bounces_and_their_derivatives_match_the_closed_form_in_lanes(mode, derivative):
     def solved(drop, restitution):
-        found = ball(drop, restitution, 1.5, **mode)
+        found = ball(drop, restitution, 1.5, **{"scheme": "eis2"} | mode)
         return jnp.append(found.event_ts[:2], found.y[0])
 
     def both(function):
@@ -53,7 +57,7 @@ def half_life(rate, t1=jnp.inf, **options):
     return solve(decay, 1.0, 0.0, t1, args=rate, events=Event(lambda t, y, args: y - 0.5), **options)
 
 
-@pytest.mark.parametrize("mode", [{"rtol": 1e-10}, {"dt": 0.02}], ids=["adaptive", "equal"])
+@pytest.mark.parametrize("mode", [{"rtol": 1e-10}, {"dt": 0.002, "scheme": "eis3a"}], ids=["adaptive", "equal"])
 def test_each_lane_ends_at_its_own_event_and_later_rows_are_nan(mode):
     ts, rates = np.array([0.5, 1.0, 5.0]), jnp.array([0.1, 1.0, 2.0])
 
@@ -73,7 +77,7 @@ def test_each_lane_ends_at_its_own_event_and_later_rows_are_nan(mode):
     "outer, inner", [(jax.jacfwd, jax.jacfwd), pytest.param(jax.jacfwd, jax.grad, marks=pytest.mark.exhaustive)]
 )
 def test_an_event_time_has_a_second_derivative(outer, inner):
-    assert jax.jit(outer(inner(lambda rate: half_life(rate, scheme="cheap4").t)))(2.0) == pytest.approx(
+    assert jax.jit(outer(inner(lambda rate: half_life(rate, scheme="eis2", max_events=0).t)))(2.0) == pytest.approx(
         np.log(2) / 4, rel=1e-5
     )
 

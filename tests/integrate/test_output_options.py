@@ -29,7 +29,8 @@ def test_dense_output_has_derivatives_across_a_jump_and_stops_at_an_event():
             on_jump=lambda i, y, args: 2 * y,
             events=low,
             dense=True,
-            max_steps=99,
+            max_steps=299,
+            scheme="cheap4",
             rtol=1e-10,
         )
         return found(t), found(np.array([1.0, 8.0]))

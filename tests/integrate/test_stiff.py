@@ -58,7 +58,7 @@ def robertson(t, y, rates):
     return jnp.stack([third - first, first - second - third, second])
 
 
-@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("derivative", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.exhaustive)])
 def test_gradients_match_finite_differences(derivative):
     @jax.jit
     def loss(rates):

@@ -14,7 +14,7 @@ from jaxeis import Event, solve
 
 jax.config.update("jax_enable_x64", True)
 FIXED = sys.argv[1] == "fixed"
-MODE = {"scheme": "cheap4"} | ({"steps": 50} if FIXED else {"rtol": 1e-9})
+MODE = {"scheme": "eis3a"} | ({"steps": 200} if FIXED else {"rtol": 1e-9})
 MESH = jax.make_mesh((4,), ("x",), (AxisType.Auto,))
 RATES = np.linspace(0.1, 2, 8)
 

@@ -30,7 +30,7 @@ def memory(function):
 
 
 def total(**options):
-    return lambda y0: solve(lambda t, y, args: -jnp.sin(y), y0, 0.0, 1.0, scheme="cheap4", **options).y.sum()
+    return lambda y0: solve(lambda t, y, args: -jnp.sin(y), y0, 0.0, 1.0, scheme="eis2", **options).y.sum()
 
 
 def test_memory_does_not_follow_the_steps():

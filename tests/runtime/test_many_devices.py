@@ -10,5 +10,4 @@ def test_ensembles_and_sharded_states_on_four_devices(kind):
         Path(__file__).with_name("on_four_devices.py"),
         kind,
         JAX_NUM_CPU_DEVICES="4",
-        JAX_DISABLE_MOST_OPTIMIZATIONS="1",
     )

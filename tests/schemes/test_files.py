@@ -17,7 +17,7 @@ VERSION_1 = """{"format": "jaxeis-scheme", "version": 1, "name": "eis2",
  "c": ["1/2", 0], "A": [["-1/6", "7/6"], ["-1/6", "7/6"]],
  "B": [["55/24", "-17/24"], ["25/24", "1/24"]]}
 """
-quick = settings(max_examples=150, derandomize=True, deadline=None, database=None)
+quick = settings(max_examples=80, derandomize=True, deadline=None, database=None)
 
 
 def load(tmp_path, data, name="scheme.json"):
