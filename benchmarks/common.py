@@ -22,13 +22,17 @@ RESULTS = Path("results")
 
 
 def fastest(calls: Mapping[Any, Callable[[], Any]], seconds: float = 1.0, rounds: int = 4) -> dict[Any, float]:
-    """The least time of each call. They take turns, so that a busy moment hurts all alike."""
+    """The least time of each call. They take turns, so that a busy moment hurts all alike.
+
+    A quick call is repeated within its turn, as it would be in a user's loop, so that caches and threads are warm.
+    """
     best, deadline = dict.fromkeys(calls, np.inf), time.perf_counter() + seconds
     while rounds > 0 or time.perf_counter() < deadline:
         for name, call in calls.items():
-            begun = time.perf_counter()
-            jax.block_until_ready(call())
-            best[name] = min(best[name], time.perf_counter() - begun)
+            turn = begun = time.perf_counter()
+            while begun < turn + 0.003:
+                jax.block_until_ready(call())
+                best[name], begun = min(best[name], time.perf_counter() - begun), time.perf_counter()
         rounds -= 1
     return best
 

@@ -18,7 +18,6 @@ from .workloads import Workload, small
 _STARTS = np.random.default_rng(0).uniform(-1.5, 1.5, (512, 2))
 WORKLOADS = [
     small("short", "predator and prey", [2, 1], 15.0, 1.2, 1e-6, 30),
-    small("short", "rigid body", [0, 1, 1], 20.0, 0.51, 1e-6, 100),
     small("long", "predator and prey", [2, 1], 200.0, 1.2, 1e-6, 200),
     small("long", "Henon-Heiles", [0, 0.1, 0.35, 0.1], 400.0, 1.0, 1e-6, 100),
     small("512 parameters", "predator and prey", [2, 1], 15.0, np.linspace(0.8, 1.6, 512), 1e-6, 50),
@@ -57,7 +56,7 @@ def main() -> None:
     print("The peer's time over ours, forward / gradient. Last, Diffrax's time to compile the gradient over ours.")
     print(table(["work", "Diffrax's best", "evaluations", "ms", *PEERS, "compiling"], rows, left=2))
     print(f"Compiling, in the geometric mean: {geometric_mean(map(compiling, results)):.2f}")
-    panels = {f"{WORKLOADS[i].row}: {WORKLOADS[i].name}": entries[i] for i in (2, 4)}
+    panels = {f"{WORKLOADS[i].row}: {WORKLOADS[i].name}": entries[i] for i in (1, 3)}
     draw_times(
         "everyday",
         {title: {f"{x.method.side} {x.method.name}": x.curve for x in found} for title, found in panels.items()},

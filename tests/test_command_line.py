@@ -59,12 +59,8 @@ def test_converge_runs_a_users_problem(jaxeis, tmp_path):
 
 
 def test_learn_saves_a_scheme_with_the_command_that_makes_it_again(jaxeis, tmp_path):
-    assert (
-        jaxeis(
-            "learn --stages 2 --parallel --problem model.py:decay --steps 40 --iterations 20 --starts 8 --polish 0 --out a.json"
-        )[0]
-        == 0
-    )
+    search = "--steps 40 --iterations 20 --starts 8 --polish 0"
+    assert jaxeis(f"learn --stages 2 --parallel --problem model.py:decay {search} --out a.json")[0] == 0
     scheme = load_scheme("a.json")
     assert analyze(scheme).order == 3 and scheme.R is None
     command = json.loads((tmp_path / "a.json").read_text())["command"]

@@ -77,7 +77,7 @@ def test_each_lane_ends_at_its_own_event_and_later_rows_are_nan(mode):
     "outer, inner", [(jax.jacfwd, jax.jacfwd), pytest.param(jax.jacfwd, jax.grad, marks=pytest.mark.exhaustive)]
 )
 def test_an_event_time_has_a_second_derivative(outer, inner):
-    assert jax.jit(outer(inner(lambda rate: half_life(rate, scheme="eis2", max_events=0).t)))(2.0) == pytest.approx(
+    assert jax.jit(outer(inner(lambda rate: half_life(rate, scheme="cheap4", max_events=0).t)))(2.0) == pytest.approx(
         np.log(2) / 4, rel=1e-5
     )
 
