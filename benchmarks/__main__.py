@@ -12,14 +12,20 @@ PARTS = ["everyday", "equal_steps", "models", "stiff", "evaluations", "accuracy"
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parts = parser.parse_args().parts or PARTS
+    parser.add_argument(
+        "--files", nargs="+", default=[], help="for accuracy: more schemes; EIS+ ones are post-processed"
+    )
+    sets = ["validation", "held_out"]
+    parser.add_argument("--problems", choices=sets, default="held_out", help="for accuracy: choose on validation")
+    options = parser.parse_args()
+    parts = options.parts or PARTS
     if unknown := set(parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}. Choose from: {', '.join(PARTS)}.")
     jax.config.update("jax_enable_x64", True)
     for part in parts:
         begun, module = time.perf_counter(), import_module(f"{__package__}.{part}")
         print(f"\n== {part}: {module.__doc__}", flush=True)
-        module.main()
+        module.main(*((options.files, options.problems) if part == "accuracy" else ()))
         print(f"It took {time.perf_counter() - begun:.0f} s.", flush=True)
         jax.clear_caches()
 

@@ -1,8 +1,7 @@
 """The catalogue's error at equal evaluations of f, on problems that had no part in training or choosing."""
 
-import argparse
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -65,21 +64,13 @@ def draw(errors: dict[str, list[float]]) -> None:
     figure.savefig(RESULTS / "accuracy.png", dpi=130)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "files", nargs="*", help="more scheme files; EIS+ ones, such as eEIS5s7p.mat, are post-processed"
-    )
-    parser.add_argument(
-        "--problems", choices=["validation", "held_out"], default="held_out", help="choose schemes on validation"
-    )
-    options = parser.parse_args()
+def main(files: Sequence[str] = (), problem_set: str = "held_out") -> None:
     warnings.simplefilter("ignore", jaxeis.SolveWarning)
-    problems = list(SETS[options.problems].values())
+    problems = list(SETS[problem_set].values())
 
     schemes = [
         *map(jaxeis.get_scheme, ["accurate6", "cheap4", "wide3", "parallel5", "eis3b"]),
-        *map(jaxeis.load_scheme, options.files),
+        *map(jaxeis.load_scheme, files),
     ]
     measures = {str(s.name): partial(block_error, s, jaxeis.analyze(s).postprocessable) for s in schemes}
     for method, per_step in ((peer("Dopri8", False), 13), (peer("Tsit5", False), 6), (RK4, 4)):
