@@ -80,7 +80,7 @@ def _panels(field: Field, state: tuple[Tree, Tree], span: Span, width: Array, fi
 
 def reference_for(
     field: Field, y0: Tree, span: Span, beyond: float, panels: int, otherwise: Callable[[], Any] | None = None
-) -> Callable[[Array], Tree]:
+) -> Any:
     """The solution over the span, and the fraction `beyond` of it past `t1`.
 
     Panels are split until that changes nothing. Under a transformation, values cannot decide that,

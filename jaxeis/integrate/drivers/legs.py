@@ -70,10 +70,11 @@ def _locate(system: View, state: State, control: Control) -> tuple[State, Contro
     which = _which(system, event)
     rate = crossings.rates(conditions, root, which)
 
-    # An event that follows itself with no time between, or just after it and the wrong way, is lost in rounding.
+    # An event is lost in rounding if it follows itself with no time between; or just after, the wrong way or from rest.
     gap, size = root - jnp.where(which, watch.last, 0).sum(0), jax.lax.stop_gradient(state[1].size)
-    backward = (rate * jnp.where(which, watch.side, 0).sum(0) > 0) & (gap < 1e-3 * size)
-    piled = (gap <= 64 * jnp.finfo(root.dtype).eps * (root + size)) | backward
+    side, last_rate = (jnp.where(which, x, 0).sum(0) for x in (watch.side, watch.rate))
+    spurious = ((rate * side > 0) | (abs(rate) < 1e-3 * abs(last_rate))) & (gap < 1e-3 * size)
+    piled = (gap <= 64 * jnp.finfo(root.dtype).eps * (root + size)) | spurious
     code = first_failure((piled, Status.EVENTS_PILE_UP), before=control.code)
     ends = (which & np.reshape([x is None for x in system.events.updates], (-1,) + (1,) * root.ndim)).any(0)
 
