@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import jaxeis
 from jaxeis import Problem, Scheme
-from jaxeis.studies.problems import SETS
+from jaxeis.studies.problems import CLASSIC_HELD_OUT, CLASSIC_VALIDATION
 from jaxeis.studies.tables import table
 
 from .common import RESULTS, end_error, geometric_mean, save, scipy_solution
@@ -66,7 +66,7 @@ def draw(errors: dict[str, list[float]]) -> None:
 
 def main(files: Sequence[str] = (), problem_set: str = "held_out") -> None:
     warnings.simplefilter("ignore", jaxeis.SolveWarning)
-    problems = list(SETS[problem_set].values())
+    problems = list((CLASSIC_HELD_OUT if problem_set == "held_out" else CLASSIC_VALIDATION).values())
 
     schemes = [
         *map(jaxeis.get_scheme, ["accurate6", "cheap4", "wide3", "parallel5", "eis3b"]),

@@ -15,7 +15,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxeis
-from jaxeis.studies.problems import HELD_OUT
+from jaxeis.studies.problems import CLASSIC_HELD_OUT
 
 ROOT = Path(__file__).parent.parent
 PAPER = ["eis2", "butcher", "eis3a", "eis3b", "eis3c"]
@@ -126,10 +126,10 @@ def run_python(*arguments, cwd=None, **environment):
 
 
 class HeldOut:
-    """The held-out problems as one system over [0, 1], so that a method is compiled once for them all."""
+    """The classic held-out problems as one system over [0, 1], so that a method is compiled once for them all."""
 
     def __init__(self, without=None):
-        problems = [problem for name, problem in HELD_OUT.items() if name != without]
+        problems = [problem for name, problem in CLASSIC_HELD_OUT.items() if name != without]
         self.y0 = np.concatenate([p.y0 for p in problems])
         self.edges = np.cumsum([len(p.y0) for p in problems])[:-1]
 

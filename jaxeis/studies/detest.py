@@ -9,8 +9,8 @@ import numpy as np
 from jax.numpy import cos, exp, sin, sqrt
 
 from ..runtime.arrays import Array
-from .problem import Problem
-from .problems import VARYING, kepler, system, van_der_pol
+from .problem import Problem, system
+from .problems import VARYING, kepler, van_der_pol
 
 _END = 20.0
 

@@ -1,8 +1,11 @@
 """The `Problem` type."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
 
 from ..integrate.field import VectorField, check_signature
 from ..runtime.arrays import Array, Tree
@@ -28,3 +31,8 @@ class Problem:
         check_signature(self.f, "f", "t, y, args")
         if self.exact is not None:
             check_signature(self.exact, "exact", "t")
+
+
+def system(y0: Sequence[float], t1: float, slopes: Callable[..., Sequence[Array]], t0: float = 0.0) -> Problem:
+    """A problem from `slopes(t, *components)`."""
+    return Problem(lambda t, y, args: jnp.stack(slopes(t, *y)), np.array(y0, float), t0, t1)

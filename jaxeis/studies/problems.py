@@ -1,7 +1,7 @@
-"""Built-in non-stiff problems, over spans of a few periods.
+"""Built-in non-stiff problems: classic ones over a few periods, neural ODEs, and the sets that they all make.
 
 The catalogue's schemes are trained on `TRAINING`, chosen on `VALIDATION` and reported on `HELD_OUT`.
-No equation appears in two of the sets. The default and the cheap scheme also train on the two sets of networks.
+No equation appears in two of the sets. Some schemes also train on the two sets of networks.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,12 +13,8 @@ import numpy as np
 from jax.numpy import cos, exp, sin
 
 from ..runtime.arrays import Array
-from .problem import Problem
-
-
-def system(y0: Sequence[float], t1: float, slopes: Callable[..., Sequence[Array]], t0: float = 0.0) -> Problem:
-    """A problem from `slopes(t, *components)`."""
-    return Problem(lambda t, y, args: jnp.stack(slopes(t, *y)), np.array(y0, float), t0, t1)
+from . import dissipative, quantum
+from .problem import Problem, system
 
 
 def kepler(eccentricity: float, t1: float) -> Problem:
@@ -85,7 +81,7 @@ PAPER = {
     "van_der_pol": van_der_pol(0.1, 10.0),
 }
 
-TRAINING = {
+CLASSIC_TRAINING = {
     "harmonic": system([1, 0], 30, lambda t, x, v: (v, -x)),
     "damped": system([1, 0], 14, lambda t, x, v: (v, -4 * x - 0.5 * v + sin(t))),
     "limit_cycle": van_der_pol(0.8, 13.0),
@@ -102,7 +98,7 @@ TRAINING = {
     "seasonal_logistic": system([0.2], 16, lambda t, x: (x * (1 + 0.8 * sin(t) - x),)),
 }
 
-VALIDATION = {
+CLASSIC_VALIDATION = {
     "morse": system([0.7, 0], 20, lambda t, x, v: (v, exp(-2 * x) - exp(-x))),
     "selkov": system([1, 1], 28, lambda t, x, y: (-x + (0.1 + x * x) * y, 0.5 - (0.1 + x * x) * y)),
     "airy": system([1, 0], 11, lambda t, x, v: (v, -t * x)),
@@ -113,7 +109,7 @@ VALIDATION = {
     "quartic": system([1, 0, 0, 0.6], 16, lambda t, x, y, u, v: (u, v, -x - x * y * y, -2 * y - x * x * y)),
 }
 
-HELD_OUT = {
+CLASSIC_HELD_OUT = {
     "rigid_body": system([0, 1, 1], 20, lambda t, x, y, z: (y * z, -x * z, -0.51 * x * y)),
     "henon_heiles": system([0, 0.1, 0.45, 0.1], 25, lambda t, x, y, u, v: (u, v, -x - 2 * x * y, y * y - y - x * x)),
     "fitzhugh_nagumo": system([-1, 1], 40, lambda t, v, w: (v - v**3 / 3 - w + 0.5, 0.08 * (v + 0.7 - 0.8 * w))),
@@ -151,10 +147,17 @@ NETWORKS = {
     "steep_tanh": network(jnp.tanh, (2, 8), width=24, gain=1.5, t1=10.0, seed=14),
 }
 
+TRAINING = CLASSIC_TRAINING | dissipative.TRAINING | quantum.TRAINING
+VALIDATION = CLASSIC_VALIDATION | dissipative.VALIDATION | quantum.VALIDATION
+HELD_OUT = CLASSIC_HELD_OUT | dissipative.HELD_OUT | quantum.HELD_OUT
+
 SETS = {
     "training": TRAINING,
     "validation": VALIDATION,
     "held_out": HELD_OUT,
+    "classic": CLASSIC_TRAINING,
+    "dissipative": dissipative.TRAINING,
+    "quantum": quantum.TRAINING,
     "networks": NETWORKS,
     "short_networks": SHORT_NETWORKS,
 }

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..runtime.arrays import Array
-from .problem import Problem
-from .problems import system
+from .problem import Problem, system
 
 
 def _hires(t: Array, *y: Array) -> Sequence[Array]:
