@@ -2,6 +2,7 @@
 
 examples:
   jaxeis learn --init eis3a --problem pendulum kepler --out mine.json
+  jaxeis learn --init accurate6 --rtol 1e-7 --problem model.py:problems --out mine.json
   jaxeis learn --stages 5 --stability 1 1 --problem model.py:problems --out mine.json
 """
 
@@ -24,6 +25,9 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "iterations": {"type": int, "help": "Adam steps through the solver (200)"},
     "polish": {"type": int, "help": "BFGS iterations afterwards (5 x iterations)"},
     "steps": {"type": int, "nargs": "+", "metavar": "N", "help": "step counts (for 400 and 800 evaluations)"},
+    "rtol": {"type": float, "nargs": "+", "help": "in place of steps: train through the adaptive solver"},
+    "truncation_order": {"type": int, "metavar": "P", "help": "less than the stages allows wide stability (stages)"},
+    "hold_nodes": {"action": "store_true", "default": None, "help": "keep the nodes c of the --init scheme"},
     "error": {"choices": list(MEASURES), "help": "the error measure (trajectory)"},
     "stability": {"type": float, "nargs": 2, "metavar": ("REAL", "IMAG"), "help": "extents to keep (0.3 0)"},
     "max_coefficient": {"type": float, "metavar": "SIZE", "help": "bound on the coefficients (to suit the stages)"},

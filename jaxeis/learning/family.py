@@ -1,11 +1,13 @@
-"""A family of schemes in which every point has order `stages + 1`.
+"""A family of schemes in which every point inhibits its error.
 
-Given `c`, `R` and `A = 1 aᵀ`, the order conditions fix `B`, and C4 is linear in `a`. So a free vector
+Given `c`, `R` and `A = 1 aᵀ`, truncation order `stages` fixes `B`, and C4 is linear in `a`. So a free vector
 is projected onto Σa = 1 and C4, and no optimizer can lose the order. A penalty could not do that: a
 residual of 1e-6 already costs it.
+
+A lower truncation order leaves free what `B` does to polynomials of higher degree, and C4 is linear in that too.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -13,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..integrate.steppers.tableau import Tableau
+from ..integrate.steppers.varying import Varying
 from ..runtime.arrays import Array, namespace
-from ..schemes.order import entry_defects, matching_B
+from ..schemes.order import entry_defects, matching_B, power_weights, product, truncation_terms
 from ..schemes.scheme import Coefficients, Scheme, coefficients_of
 
 _GAP = 1e-3
@@ -24,10 +27,12 @@ class Point(NamedTuple):
     """The free parameters."""
 
     c: Array
-    """All entries but the one held at 0."""
+    """All entries but the one held at 0; none if they are all held."""
     a: Array
     R: Array
     """The entries below the diagonal, row by row; none for a parallel scheme."""
+    B: Array
+    """What `B` gives for each of `_unseen`, row by row."""
 
 
 @dataclass(frozen=True)
@@ -38,11 +43,20 @@ class Family:
     """The entry held at `c = 0`."""
     earliest: float = -1.0
     """The other entries lie within one step after this."""
+    spare: int = 0
+    """The stages less the truncation order."""
+    held: tuple[float, ...] | None = None
+    """The other entries' times, if they may not move."""
+
+    @property
+    def degree(self) -> int:
+        """The truncation order."""
+        return self.stages - self.spare
 
     @staticmethod
-    def around(scheme: Scheme) -> tuple["Family", Point]:
+    def around(scheme: Scheme, spare: int = 0, hold: bool = False) -> tuple["Family", Point]:
         """The family that is laid out like `scheme`, and its point nearest to it."""
-        A, _, c, R = coefficients_of(scheme)
+        A, B, c, R = coefficients_of(scheme)
         stages, parallel = scheme.stages, not R.any()
         if scheme.implicit:
             raise ValueError("init is implicit, and learn finds explicit schemes only. Start from one such as 'eis3a'.")
@@ -52,11 +66,14 @@ class Family:
                 "Start from a scheme such as 'eis3a', or give stages."
             )
         if parallel and c[-1] == c.min():
-            family = Family(stages, parallel, stages - 1, earliest=0.0)
+            family = Family(stages, parallel, stages - 1, 0.0, spare)
         else:
-            family = Family(stages, parallel, int(c.argmax()))
+            family = Family(stages, parallel, int(c.argmax()), -1.0, spare)
         free_R = np.zeros(0) if parallel else R[np.tril_indices(stages, -1)]
-        return family, Point(np.delete(c - c[family.output], family.output), A[family.output], free_R)
+        times = np.delete(c - c[family.output], family.output)
+        if hold:
+            family, times = replace(family, held=tuple(times)), np.zeros(0)
+        return family, Point(times, A[family.output], free_R, (B @ _unseen(c, spare).T).ravel())
 
     def random(self, key: Array) -> Point:
         """A point with jittered, evenly spread times, and modest weights."""
@@ -67,6 +84,7 @@ class Family:
             c=self.earliest + jnp.cumsum(gaps)[:-1] / gaps.sum(),
             a=jax.random.dirichlet(keys[1], jnp.ones(stages)),
             R=(0.6 + jax.random.normal(keys[2], (count,))) * jax.random.uniform(keys[3]) * 2 / stages,
+            B=jnp.zeros(stages * self.spare),
         )
 
     def _within(self, c: Array) -> Array:
@@ -78,24 +96,44 @@ class Family:
 
     def coefficients(self, point: Point) -> Coefficients:
         xp, stages = namespace(point), self.stages
-        c = xp.insert(self._within(point.c), self.output, 0.0)
+        others = self._within(point.c) if self.held is None else np.array(self.held, point.a.dtype)
+        c = xp.insert(others, self.output, 0.0)
         R = np.zeros((stages, stages))
         if not self.parallel:
             place = np.zeros((stages, stages), int)
             place[np.tril_indices(stages, -1)] = 1 + np.arange(len(point.R))
             R = xp.append(0.0, point.R)[place]
-        defects = entry_defects(c, R)
-        direction = defects - defects.mean()
         a = point.a + (1 - point.a.sum()) / stages
-        a = a - (a * defects).sum() * direction / (direction**2).sum()
+        if not self.spare:
+            defects = entry_defects(c, R)
+            direction = defects - defects.mean()
+            a = a - (a * defects).sum() * direction / (direction**2).sum()
         A = xp.broadcast_to(a, (stages, stages))
-        return Coefficients(A, matching_B(A, c, R), c, R)
+        B = matching_B(A, c, R)
+        if self.spare:
+            unseen, order = _unseen(c, self.spare), self.degree + 1
+            B = B + product(point.B.reshape(stages, -1) - product(B, unseen.T), unseen)
+            missed = (a * sum(truncation_terms(Coefficients(A, B, c, R), order))).sum()
+            B = B + missed / (order * (unseen[-1] * c**self.degree).sum()) * unseen[-1:]
+        return Coefficients(A, B, c, R)
 
     def tableau(self, coefficients: Coefficients) -> Tableau:
         A, B, c, R = coefficients
         return Tableau(A, B, c, None if self.parallel else R, A[0], np.zeros(self.stages), self.output)
 
+    def stepper(self, coefficients: Coefficients) -> Varying:
+        return Varying.of(self.tableau(coefficients), degree=self.degree)
+
     def scheme(self, point: Point, name: str | None) -> Scheme:
         """The scheme at a known point, with its conditions solved in extended precision where there is one."""
         A, B, c, R = (x.astype(float) for x in self.coefficients(Point(*(np.asarray(x, np.longdouble) for x in point))))
         return Scheme(A, B, c, None if self.parallel else R, name)
+
+
+def _unseen(c: Array, count: int) -> Array:
+    """Orthonormal rows, of which the k-th gives zero on polynomials of a degree below `len(c) - 1 - k`."""
+    rows: list[Array] = []
+    for row in power_weights(c)[::-1][:count]:
+        row = row - sum((row * other).sum() * other for other in rows)
+        rows.append(row / (row * row).sum() ** 0.5)
+    return namespace(c).stack(rows) if rows else np.zeros((0, len(c)))

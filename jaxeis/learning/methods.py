@@ -80,25 +80,26 @@ class _Line(NamedTuple):
     high: Array
 
 
-def _bfgs() -> Method:
+def bfgs(coefficients: Callable[[Point], Any]) -> Method:
     """BFGS with a weak Wolfe line search, which copes with the kinks that limits put in the loss.
 
     The logarithm of an error has long, narrow valleys, which first-order methods crawl along. optax's
     L-BFGS searches its line in an inner loop, where a batch waits for its slowest start and which
     compiles the loss again.
+
+    Until it has seen the curvature, it measures a move by the change in the `coefficients`, which can be thousands
+    of times that in the point.
     """
 
     def fresh(origin: Array, value: Array, gradient: Array, inverse: Array) -> _Line:
         return _Line(origin, value, gradient, inverse, jnp.ones(()), jnp.zeros(()), jnp.full((), jnp.inf, float))
 
     def init(point: Point, last: _Line | None) -> _Line:
-        origin = ravel_pytree(point)[0]
-        return fresh(
-            origin,
-            jnp.full((), jnp.inf, float),
-            jnp.zeros_like(origin),
-            last.inverse if last else 1e-3 * jnp.eye(len(origin)),
-        )
+        origin, unravel = ravel_pytree(point)
+        if last is None:
+            J = jax.jacfwd(lambda x: ravel_pytree(coefficients(unravel(x)))[0])(origin)
+            inverse = 1e-3 * jnp.linalg.inv(jnp.eye(len(origin)) + J.T @ J)
+        return fresh(origin, jnp.full((), jnp.inf, float), jnp.zeros_like(origin), last.inverse if last else inverse)
 
     def advance(line: _Line, point: Point, value: Array, gradient: Point) -> tuple[_Line, Point]:
         (x, unravel), slope = ravel_pytree(point), ravel_pytree(gradient)[0]
@@ -123,6 +124,3 @@ def _bfgs() -> Method:
         return new, unravel(new.origin - new.step * (new.inverse @ new.gradient))
 
     return _batched(init, advance)
-
-
-BFGS = _bfgs()

@@ -1,32 +1,30 @@
-"""The error of a scheme on the training problems, through the solver."""
+"""The error of a scheme on the training problems on equal steps, and a model of it that needs no solve."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
-from ..integrate.arguments import as_span
 from ..integrate.control.even import Even
 from ..integrate.drivers.scan import trajectory
-from ..integrate.field import Field, as_state, trace_field
+from ..integrate.field import trace_field
 from ..integrate.span import Span
 from ..integrate.steppers.equal import Equal
-from ..integrate.steppers.tableau import Tableau
 from ..integrate.system import System
 from ..runtime.arrays import Array, Tree
 from ..schemes.order import product, value_weights
-from ..studies.problem import Problem
-from ..studies.reference import formula, reference_for
+from ..schemes.scheme import Coefficients
+from .family import Family
+from .joined import Joined
 
 Measure = Callable[[Array], Array]
 
-# Below this, relative to the solution's size, errors are round-off and say nothing about the scheme.
-_FLOOR = 3e-14
 # Chebyshev points over the first two steps, which hold every first block.
 _FIRST_POINTS = 1 - np.cos(np.pi * np.arange(24) / 23)
+# For `ModelObjective`: μ times the time between evaluations, and λ as a multiple of that frequency.
+_FREQUENCIES = np.array([0.05j, 0.1j, 0.2j])
+_JACOBIANS = np.array([0.9j, -0.9j, 0.3j, -0.3j, 0.1, -0.5])
 
 MEASURES: dict[str, Measure] = {
     "trajectory": lambda errors: jnp.sqrt((errors**2).mean() + 1e-300),
@@ -35,70 +33,66 @@ MEASURES: dict[str, Measure] = {
 }
 
 
-class _Flat(NamedTuple):
-    """A problem in double precision, on a real vector, with the time running from 0 to 1."""
+class Objective(Protocol):
+    def grids(self, schemes: Sequence[Coefficients]) -> Tree:
+        """The steps that these schemes choose, along a leading axis; None if they have no choice."""
 
-    slope: Callable[[Array, Array], Array]
-    solution: Callable[[Array], Array]
-    y0: Array
-
-
-def _flatten(problem: Problem) -> _Flat:
-    y0 = jax.tree.map(lambda x: x.astype(jnp.promote_types(x.dtype, float)), as_state(problem.y0))
-    span, _ = as_span(problem.t0, problem.t1)
-    if span.length == 0:
-        raise ValueError("A problem has t1 equal to t0, so there is no error to learn from. Give it a span.")
-    field = trace_field(problem.f, y0, problem.args)
-    if problem.exact is None:
-        solution: Any = reference_for(field, y0, span, 0.0, 0)
-    else:
-        solution = formula(problem.exact, y0)
-
-    def to_real(y: Tree) -> Tree:
-        return jax.tree.map(lambda x: jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x, y)
-
-    flat, unravel = ravel_pytree(to_real(y0))
-
-    def slope(fraction: Array, vector: Array) -> Array:
-        y = jax.tree.map(lambda like, x: jax.lax.complex(*x) if jnp.iscomplexobj(like) else x, y0, unravel(vector))
-        return span.direction * span.length * ravel_pytree(to_real(field(span.time(fraction * span.length), y)))[0]
-
-    values = jax.jit(jax.vmap(lambda x: ravel_pytree(to_real(solution(span.time(x * span.length))))[0]))
-    return _Flat(slope, values, flat)
+    def __call__(self, scheme: Coefficients, grid: Tree) -> Array:
+        """The mean of log10(error)."""
 
 
-class Objective:
-    """The mean of log10(error) over problems and step counts, each solve from an exact first block.
+class ModelObjective:
+    """A cheap stand-in for log10 of the error: that on `y' = λ (y - u) + u'` with `u = exp(μ t)`.
 
-    The problems are joined into one system, so that one loop is compiled for each step count.
+    Its steady error has a closed form. A range of frequencies μ stands for the harmonics of a
+    nonlinear solution, and a range of λ for its Jacobians.
     """
 
-    def __init__(self, problems: Sequence[Problem], steps: Sequence[int], measure: Measure) -> None:
-        flats = [_flatten(problem) for problem in problems]
-        self.edges = np.cumsum([flat.y0.size for flat in flats])[:-1].tolist()
-        self.y0 = jnp.concatenate([flat.y0 for flat in flats])
-        self.steps, self.measure = steps, measure
+    def __init__(self, family: Family) -> None:
+        self.family = family
 
-        def joined(fraction: Array, vector: Array, args: None) -> Array:
-            return jnp.concatenate([flat.slope(fraction, y) for flat, y in zip(flats, jnp.split(vector, self.edges))])
+    def grids(self, schemes: Sequence[Coefficients]) -> None:
+        return None
 
-        self.field: Field = trace_field(joined, self.y0, None)
+    def __call__(self, scheme: Coefficients, grid: None) -> Array:
+        A, B, c, R = scheme
+        # Without R a scheme is stable, and so of use, only at much shorter steps.
+        theta = (1.5 if self.family.parallel else len(c)) * _FREQUENCIES[:, None] * np.ones(len(_JACOBIANS))
+        z = (theta.imag * _JACOBIANS)[..., None, None]
+        theta = theta[..., None, None]
+        wave = jnp.exp(theta[..., 0] * c)
+
+        def step_residual(rate: Array) -> Array:
+            return np.exp(theta) * (np.eye(len(c)) - rate * R) - A - rate * B
+
+        defect = (step_residual(theta) * wave[..., None, :]).sum(-1, keepdims=True)
+        error = jnp.linalg.solve(step_residual(z), defect)[..., self.family.output, 0]
+        return jnp.log10((error.real**2 + error.imag**2).mean(1) + 1e-30).mean() / 2
+
+
+class EqualObjective:
+    """The mean of log10(error) over problems and step counts, each solve from an exact first block."""
+
+    def __init__(self, problems: Joined, family: Family, steps: Sequence[int], measure: Measure) -> None:
+        self.problems, self.family, self.steps, self.measure = problems, family, steps, measure
+        self.field = trace_field(lambda t, y, _: problems.slope([t] * len(problems.parts), y), problems.y0, None)
         fractions = [np.append(_FIRST_POINTS, np.arange(2, count + 1)) / count for count in steps]
-        values = np.concatenate([flat.solution(np.concatenate(fractions)) for flat in flats], axis=1)
-        if not np.isfinite(values).all():
-            raise ValueError("A problem's solution is not finite over its span. Check f, y0 and t1.")
-        self.floors = [_FLOOR * abs(part).max() + 1e-300 for part in np.split(values, self.edges, axis=1)]
+        values = problems.solution(np.concatenate(fractions))
+        self.floors = problems.floors(values)
         self.values = np.split(values, np.cumsum([len(x) for x in fractions])[:-1])
 
-    def __call__(self, tableau: Tableau) -> Array:
-        logs = []
+    def grids(self, schemes: Sequence[Coefficients]) -> None:
+        return None
+
+    def __call__(self, scheme: Coefficients, grid: None) -> Array:
+        tableau, y0, logs = self.family.tableau(scheme), self.problems.y0, []
         for count, values in zip(self.steps, self.values):
             first, wanted = values[: len(_FIRST_POINTS)], values[len(_FIRST_POINTS) :]
             # The span begins so that the output entries fall on the times n / count, whatever c is.
             begin = (1 - tableau.lead) / count
             span, pace = Span(begin, 1.0, 1.0, 1 - begin), Even(count - 1, tableau.lead)
-            given = self.y0 + product(value_weights(_FIRST_POINTS, 1 + tableau.offsets), first - self.y0)
-            found = trajectory(System(self.field, self.y0, span, None, 0, Equal(tableau, given=given), pace))
-            errors = jnp.split(found - wanted, self.edges, axis=1)
+            given = y0 + product(value_weights(_FIRST_POINTS, 1 + tableau.offsets), first - y0)
+            found = trajectory(System(self.field, y0, span, None, 0, Equal(tableau, given=given), pace))
+            errors = self.problems.split(found - wanted, axis=1)
             logs += [jnp.log10(jnp.hypot(self.measure(part), floor)) for part, floor in zip(errors, self.floors)]
         return jnp.stack(logs).mean()

@@ -2,22 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.arrays import Array, all_finite, take
+from ..runtime.arrays import Array, Tree, all_finite, take
 from . import methods
 from .family import Family, Point
 from .methods import Method
-from .objective import Objective
-from .penalties import Limits, model_error, violations
+from .objective import ModelObjective, Objective
+from .penalties import Limits, violations
 from .progress import Progress
 
 # Added to the loss of a point that breaks the limits, so that any point that keeps them ranks above it.
 _OUT_OF_LIMITS = 1000.0
+_WIDENING = 1.15
+_RENEWAL = 50
+"""Iterations between two recordings of adaptive steps."""
 
 
 @dataclass
@@ -35,50 +38,80 @@ class Search:
         self.history: list[float] = []
         self._rank = self.loss = np.inf
         self._curvature: Any = None
+        self._bfgs = methods.bfgs(self.family.coefficients)
 
     def scout(self, iterations: int, polish: int) -> None:
         """Descend on a model of the error, which needs no solve, and keep the best eighth of the starts."""
-        loss = _Loss(
-            self._penalized(lambda scheme: model_error(scheme, self.family.output, self.family.parallel), points=10)
-        )
+        loss = self._loss(ModelObjective(self.family), points=10)
         with self.progress.phase("scout", iterations + polish):
             self._descend(loss, methods.adam(0.02, iterations), iterations, polish, strictness=(0.0, 1.0, 30.0))
         self.points, self._curvature = take((self.points, self._curvature), slice(-(-len(self.points.a) // 8)))
-        self.history, self._rank, self.loss = [], np.inf, np.inf
+        self._forget()
 
-    def train(self, objective: Objective, optimizer: object, iterations: int, polish: int) -> None:
-        """Descend through the solver."""
-        loss = _Loss(self._penalized(lambda scheme: objective(self.family.tableau(scheme)), points=24))
+    def train(self, objective: Objective, optimizer: object, iterations: int, polish: int, reach: np.ndarray) -> None:
+        """Descend through the solver. The start has the share `reach` of each extent in the limits."""
+        loss = self._loss(objective, points=24)
+        if reach.min() < 0.5:
+            self._widen(loss, reach, max(polish // 20, 20))
         with self.progress.phase("train", iterations + polish):
             self._descend(loss, optimizer, iterations, polish, strictness=(10.0, 10.0, 1000.0))
 
+    def _widen(self, loss: "_Loss", reach: np.ndarray, iterations: int) -> None:
+        """Move the extents out little by little. Far beyond its own, a scheme has no gradient that leads there."""
+        rounds = int(np.ceil(np.log(reach.min()) / -np.log(_WIDENING)))
+        with self.progress.phase("widen", rounds * iterations):
+            for left in range(rounds - 1, -1, -1):
+                terms = self._terms(loss, 10.0, np.maximum(reach, _WIDENING**-left))
+                self._curvature = self._run(loss, terms, self._bfgs, iterations, self._curvature)
+        self._forget()
+
+    def _forget(self) -> None:
+        self.history, self._rank, self.loss = [], np.inf, np.inf
+
     def _descend(self, loss: "_Loss", optimizer: object, iterations: int, polish: int, strictness: Any) -> None:
         """Run `optimizer`, and then BFGS in two parts; each of the three has its `strictness`."""
-        first_order = methods.first_order(optimizer, lambda point: loss.function(point, strictness[0])[0])
-        self._run(loss, strictness[0], first_order, iterations, None)
+        terms = self._terms(loss, strictness[0])
+        first = take(terms, 0)  # An optimizer that searches a line does so on the best start's steps.
+        first_order = methods.first_order(optimizer, lambda point: loss.function(point, first)[0])
+        self._run(loss, terms, first_order, iterations, None)
         for weight, length in zip(strictness[1:], (polish - polish // 4, polish // 4)):
-            if length:
-                self._curvature = self._run(loss, weight, methods.BFGS, length, self._curvature)
+            stride = max(length, 1) if terms.grid is None else _RENEWAL
+            for done in range(0, length, stride):
+                terms = self._terms(loss, weight)
+                self._curvature = self._run(loss, terms, self._bfgs, min(stride, length - done), self._curvature)
+        if terms.grid is not None:
+            values, kept, _ = jax.device_get(loss.differentiate(self.points, self._terms(loss, strictness[2])))
+            self._rate(self.points, values, kept)
+            self.history[-1] = self.loss
 
-    def _penalized(self, error: Callable[..., Array], points: int) -> Callable[[Point, Array], tuple[Array, Array]]:
-        def loss(point: Point, strictness: Array) -> tuple[Array, Array]:
+    def _terms(self, loss: "_Loss", strictness: float, reach: Array = 1.0) -> "_Terms":
+        count = len(self.points.a)
+        grids = loss.objective.grids([self.family.coefficients(take(self.points, i)) for i in range(count)])
+        return _Terms(np.full(count, strictness), np.ones((count, 2)) * reach, grids)
+
+    def _loss(self, objective: Objective, points: int) -> "_Loss":
+        def loss(point: Point, terms: _Terms) -> tuple[Array, Array]:
             scheme = self.family.coefficients(point)
-            penalty, kept = violations(scheme, self.limits, strictness, points)
-            return error(scheme) + penalty + 100 * (self.family.overshoot(point) ** 2).sum(), kept
+            penalty, kept = violations(scheme, self.limits, terms.reach, terms.strictness, points)
+            return objective(scheme, terms.grid) + penalty + 100 * (self.family.overshoot(point) ** 2).sum(), kept
 
-        return loss
+        return _Loss(objective, loss)
 
-    def _run(self, loss: "_Loss", strictness: float, method: Method, iterations: int, last: Any) -> Any:
+    def _rate(self, points: Point, values: np.ndarray, kept: np.ndarray) -> None:
+        ranks = values + _OUT_OF_LIMITS * ~kept
+        if ranks[i := ranks.argmin()] < self._rank:
+            self.best, self._rank, self.loss = take(points, i), ranks[i], float(values[i])
+
+    def _run(self, loss: "_Loss", terms: "_Terms", method: Method, iterations: int, last: Any) -> Any:
         """Move every start, and leave each at its best point, the best start first. Returns the method's state."""
         points, state = self.points, method.init(self.points, last)
         tops, lowest = points, np.full(len(points.a), np.inf)
-        for _ in range(iterations):
-            values, kept, gradients = jax.device_get(loss.differentiate(points, strictness))
+        for iteration in range(iterations):
+            values, kept, gradients = jax.device_get(loss.differentiate(points, terms))
             better, lowest = values < lowest, np.minimum(values, lowest)
             tops = Point(*(np.where(better[:, None], new, old) for new, old in zip(points, tops)))
-            ranks = values + _OUT_OF_LIMITS * ~kept
-            if ranks[i := ranks.argmin()] < self._rank:
-                self.best, self._rank, self.loss = take(points, i), ranks[i], float(values[i])
+            if terms.grid is None or iteration == 0:  # A scheme is judged on no steps but its own.
+                self._rate(points, values, kept)
             self.history.append(self.loss)
             self.progress.advance(self.loss)
             state, points = method.advance(state, points, values, gradients)
@@ -87,13 +120,21 @@ class Search:
         return state
 
 
+class _Terms(NamedTuple):
+    """What a loss depends on besides the point, and stays the same for a run."""
+
+    strictness: Array
+    reach: Array
+    grid: Tree
+
+
 class _Loss:
     """A point's loss and whether it keeps the limits, compiled once for a batch of points."""
 
-    def __init__(self, function: Callable[[Point, Array], tuple[Array, Array]]) -> None:
-        def differentiate(point: Point, strictness: Array) -> tuple[Array, Array, Point]:
-            (value, kept), gradient = jax.value_and_grad(function, has_aux=True)(point, strictness)
+    def __init__(self, objective: Objective, function: Callable[[Point, _Terms], tuple[Array, Array]]) -> None:
+        def differentiate(point: Point, terms: _Terms) -> tuple[Array, Array, Point]:
+            (value, kept), gradient = jax.value_and_grad(function, has_aux=True)(point, terms)
             return jnp.where(all_finite((value, gradient)), value, jnp.inf), kept, gradient
 
-        self.function = function
-        self.differentiate = jax.jit(jax.vmap(differentiate, (0, None)))
+        self.objective, self.function = objective, function
+        self.differentiate = jax.jit(jax.vmap(differentiate))

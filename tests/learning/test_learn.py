@@ -68,7 +68,7 @@ def test_optimizers_with_special_needs_find_the_bottom_of_a_bowl(optimizer):
     def loss(point):
         return sum(((x - 1) ** 2).sum() for x in point)
 
-    method, points = first_order(optimizer, loss), Point(*np.zeros((3, 1, 2)))
+    method, points = first_order(optimizer, loss), Point(*np.zeros((4, 1, 2)))
     state, differentiate = method.init(points, None), jax.jit(jax.vmap(jax.value_and_grad(loss)))
     for _ in range(100):
         state, points = method.advance(state, points, *differentiate(points))

@@ -13,7 +13,8 @@ import numpy as np
 
 from ...analysis.conditions import Conditions
 from ...runtime.arrays import Array, Tree, add, is_traced, namespace, pin, scale, subtract
-from ...schemes.order import entry_defects, integral_weights, power_weights, product, value_weights
+from ...schemes.order import entry_defects, integral_weights, power_weights, product, truncation_vector, value_weights
+from ...schemes.scheme import Coefficients
 from .block import Block, evaluate, extrapolate, shifted
 from .history import Front, History
 from .protocol import Slope, Trial
@@ -49,8 +50,12 @@ class Varying(History):
     growth = start_growth = handover = 1.4
 
     @staticmethod
-    def of(tableau: Tableau, start: Start | None = None) -> "Varying":
-        _check(tableau)
+    def of(tableau: Tableau, start: Start | None = None, degree: int | None = None) -> "Varying":
+        """`degree` is the truncation order of traced coefficients, if it is less than the stages."""
+        if cause := why_fixed(tableau):
+            raise ValueError(
+                f"This scheme cannot change its step: {cause}. Give steps or dt, or choose another scheme."
+            )
         xp, start, facts = namespace(tableau), start or cheap_start(), tableau.facts
         stages, nodes, a = tableau.stages, tableau.c - tableau.c.max(), tableau.A[-1]
         R = np.zeros((stages, stages)) if tableau.R is None else tableau.R
@@ -61,8 +66,10 @@ class Varying(History):
 
         ratios = np.append(1, 1 + 0.7 * np.cos(np.pi * (np.arange(stages - 1) + 0.25) / (stages - 1)))
         defects = xp.stack([entry_defects(fine, R, ratio) / ratio for ratio in ratios.tolist()])
-        degree = min(facts.truncation_order, stages) if facts else stages
-        leading = facts.tau.astype(float) * factorial(degree) if facts and degree < stages else defects[0]
+        degree, leading = min(facts.truncation_order, stages) if facts else degree or stages, defects[0]
+        if degree < stages:  # A little of the highest defects stands in where a scheme is better than its degree.
+            tau = truncation_vector(Coefficients(tableau.A, tableau.B, nodes, R), degree + 1)
+            leading = tau * factorial(degree) + 1e-6 * leading
         contrast = leading - leading.mean()
         contrast = contrast / abs(contrast).sum()
         missed = xp.stack([product(defects - defects[:1], a), product(defects, contrast)], axis=1)
@@ -84,7 +91,7 @@ class Varying(History):
             tableau.R,
             xp.concatenate([to_powers, -product(from_offsets, rests)]),
             from_offsets,
-            product(power_weights(ratios - 1), missed) if tableau.order in (None, stages + 1) else None,
+            product(power_weights(ratios - 1), missed) if (tableau.order or degree + 1) == stages + 1 else None,
             xp.concatenate([start.on_slots(xp.concatenate(on_nodes)), start.error[None]]),
             abs((contrast * leading).sum()) / factorial(degree),
         )
@@ -139,7 +146,8 @@ class Varying(History):
         return Trial(Front(moved, front.y, lost, powers), error)
 
 
-def _check(tableau: Tableau) -> None:
+def why_fixed(tableau: Tableau) -> str | None:
+    """What keeps a scheme from changing its step, if anything does."""
     cause = None
     if not is_traced(tableau.A) and (abs(tableau.A - tableau.A[-1]).max() > 1e-6 or tableau.excess.any()):
         cause = "the rows of A are not one row that sums to 1"
@@ -147,5 +155,4 @@ def _check(tableau: Tableau) -> None:
         cause = "its entries are not at distinct times within one step"
     elif tableau.stages == 1 or tableau.facts and min(tableau.facts.order, tableau.facts.truncation_order) < 1:
         cause = "it needs two entries and a truncation order of 1, to estimate its error"
-    if cause:
-        raise ValueError(f"This scheme cannot change its step: {cause}. Give steps or dt, or choose another scheme.")
+    return cause

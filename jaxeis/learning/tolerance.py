@@ -1,0 +1,113 @@
+"""The evaluations that a scheme needs for an error, through the adaptive solver.
+
+The choice of steps has no derivative. So the solver's steps are recorded, and the error on those is differentiated.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..integrate.arguments import as_adaptive, as_span
+from ..integrate.drivers.loop import run_loop
+from ..integrate.field import trace_field
+from ..integrate.steppers.history import Front
+from ..integrate.system import System
+from ..runtime.arrays import Array, get, stack
+from ..schemes.scheme import Coefficients
+from .family import Family
+from .joined import Joined
+from .objective import Measure
+
+MOST_STEPS = 2048
+_TIMES = np.arange(1, 25) / 24
+# Each tolerance is solved at these multiples, as errors on one sequence of steps could be made to cancel.
+_NEIGHBOURS = (0.5, 2.0)
+# An error below this share of the tolerance saves no evaluation: stability limits the step there.
+_NEGLIGIBLE = 0.003
+
+
+class Grid(NamedTuple):
+    """The steps that one scheme took. The last two axes are for the problems and the tolerances."""
+
+    ends: Array
+    """Those of the steps, from 0; the last is repeated."""
+    owners: Array
+    """The step that holds each output time."""
+    evals: Array
+    """Infinite for a solve that failed."""
+
+
+class ToleranceObjective:
+    """The mean of log10(error) at evenly spaced output times, scaled to the evaluations of the first scheme seen."""
+
+    def __init__(self, problems: Joined, family: Family, tolerances: Sequence[float], measure: Measure) -> None:
+        self.problems, self.family, self.measure = problems, family, measure
+        self.tolerances = np.outer(tolerances, _NEIGHBOURS).ravel()
+        self.wanted = problems.solution(_TIMES)
+        self.floors = np.hypot(problems.floors(self.wanted)[:, None], _NEGLIGIBLE * self.tolerances[None])
+        self._record = jax.jit(self._solve_all)
+        self._length, self._baseline = 0, 0.0
+
+    def _solve_all(self, scheme: Coefficients) -> tuple[Array, Array]:
+        """The ends of the steps, and the evaluations. Each problem is padded to the largest, to share one program."""
+        parts, stepper = self.problems.parts, self.family.stepper(scheme)
+        sizes = self.problems.sizes
+
+        def padded(vector: Array) -> Array:
+            return jnp.pad(vector, (0, sizes.max() - len(vector)))
+
+        def slope(t: Array, y: Array, index: Array) -> Array:
+            branches = [partial(lambda p, t, y: padded(p.slope(t, y[: p.y0.size])), part) for part in parts]
+            return jax.lax.switch(index, branches, t, y)
+
+        def solve(case: tuple[Array, Array]) -> tuple[Array, Array]:
+            index, y0 = case[0], get(stack([padded(part.y0) for part in parts]), case[0])
+            tolerance = case[1] * jnp.sqrt(get(sizes / sizes.max(), index))  # The padding dilutes the mean square.
+            pace, span = as_adaptive(tolerance, None, None, None, y0)[0], as_span(0.0, 1.0)[0]
+            system = System(trace_field(slope, y0, index), y0, span, None, jnp.int32(0), stepper, pace, MOST_STEPS)
+            found = run_loop(replace(system, dense=MOST_STEPS), checkpoints=0)
+            return found.step_ts, jnp.where(found.code == 0, found.evals, jnp.inf)
+
+        cases = np.meshgrid(np.arange(len(parts)), self.tolerances, indexing="ij")
+        ends, evals = jax.lax.map(solve, (cases[0].ravel(), cases[1].ravel()))
+        return ends.T.reshape(-1, *cases[0].shape), evals.reshape(cases[0].shape)
+
+    def grids(self, schemes: Sequence[Coefficients]) -> Grid:
+        """One for each scheme, along a leading axis."""
+        ends, evals = map(np.stack, zip(*map(self._record, schemes)))
+        ends = np.where(np.isfinite(ends) & np.isfinite(evals)[:, None], ends, 1.0)
+        # With room to spare, as another length means another compilation.
+        if (longest := int((ends < 1).sum(1).max()) + 1) > self._length:
+            self._length = min(int(1.1 * longest) + 4, MOST_STEPS)
+        if not self._baseline and np.isfinite(least := np.log10(evals).mean((1, 2)).min()):
+            self._baseline = least
+        ends = np.pad(ends[:, : self._length], ((0, 0), (1, 0), (0, 0), (0, 0)))
+        owners = (ends[:, None, 1:] < _TIMES[:, None, None, None]).sum(2)
+        return Grid(ends, owners, evals / 10**self._baseline)
+
+    def __call__(self, scheme: Coefficients, grid: Grid) -> Array:
+        problems, stepper = self.problems, self.family.stepper(scheme)
+        sizes = jnp.diff(grid.ends, axis=0)
+        ratios = sizes[1:] / jnp.where(sizes[:-1] > 0, sizes[:-1], 1)
+        spread, slopes = problems.spread, jax.vmap(problems.slope, -1, -1)
+
+        def advance(front: Front, step: tuple[Array, Array, Array]) -> tuple[Front, Front]:
+            now, size, ratio = step
+            front = stepper.advance(lambda x, y: slopes(now + x * size, y), front, spread(size), spread(ratio)).front
+            return front, front
+
+        y0 = problems.y0[:, None] * np.ones((1, len(self.tolerances)))
+        first = stepper.begin(lambda x, y: slopes(x * sizes[0], y), y0, spread(sizes[0])).front
+        later = jax.lax.scan(advance, first, (grid.ends[1:-1], sizes[1:], ratios))[1]
+        fronts = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, later)
+        held = jax.tree.map(
+            lambda x: jnp.take_along_axis(x, spread(grid.owners), 0), (fronts, spread(sizes), spread(grid.ends[1:]))
+        )
+        errors = stepper.value(*held[:2], _TIMES[:, None, None] - held[2]) - self.wanted[..., None]
+        measured = jnp.stack([jax.vmap(self.measure, -1)(part) for part in problems.split(errors, axis=1)])
+        return (jnp.log10(jnp.hypot(measured, self.floors)) + (self.family.degree + 1) * jnp.log10(grid.evals)).mean()
