@@ -11,8 +11,12 @@ import jax.numpy as jnp
 import jaxeis
 from jaxeis import Problem
 
+from .verner import verner
+
 MOST_STEPS = 2**20
-_DIFFRAX = {"Tsit5": (diffrax.Tsit5(), 6), "Dopri8": (diffrax.Dopri8(), 13)}
+_DIFFRAX = {"Tsit5": (diffrax.Tsit5(), 6), "Dopri8": (diffrax.Dopri8(), 13)} | {
+    f"Vern{order}": verner(order) for order in (7, 8, 9)
+}
 
 
 class Run(NamedTuple):
@@ -47,6 +51,7 @@ def ours(scheme: str | None = None, adaptive: bool = True) -> Method:
 def peer(name: str, adaptive: bool = True) -> Method:
     """A Diffrax solver, in its fastest reverse mode: a checkpoint for every step."""
     solver, evals_per_step = _DIFFRAX[name]
+    extra = solver.tableau.fsal + 2 * adaptive
 
     def run(p: Problem, setting: Any, ts: Any = None, tries: int | None = None) -> Run:
         found = diffrax.diffeqsolve(
@@ -64,7 +69,7 @@ def peer(name: str, adaptive: bool = True) -> Method:
             throw=False,
         )
         steps = found.stats["num_steps"]
-        return Run(found.ys[0] if ts is None else found.ys, evals_per_step * steps + 1 + 2 * adaptive, steps)
+        return Run(found.ys[0] if ts is None else found.ys, evals_per_step * steps + extra, steps)
 
     return Method("Diffrax", name, adaptive, run)
 
