@@ -111,16 +111,16 @@ class EIS(diffrax.AbstractAdaptiveSolver):
 
         def begin() -> Trial:
             size = jnp.where(restart, dt, 0)
-            return stepper.begin(partial(slope, size), y0, size)
+            return stepper.begin(partial(slope, size), y0, size)._replace(rates=None)
 
         def advance() -> Trial:
             size = jnp.where(restart, 0, dt)
             ratio = size / jnp.where(restart, 1, abs(last_dt) * jnp.sign(dt))
-            return stepper.advance(partial(slope, size), last._replace(y=y0), size, ratio)
+            return stepper.advance(partial(slope, size), last._replace(y=y0), size, ratio)._replace(rates=None)
 
         # Under vmap, a branch runs only if some lane needs it.
         begun = jax.lax.cond(any_lane(restart), begin, lambda: Trial(last, y0))
-        front, error = select(restart, begun, jax.lax.cond(any_lane(~restart), advance, lambda: Trial(last, y0)))
+        front, error, _ = select(restart, begun, jax.lax.cond(any_lane(~restart), advance, lambda: Trial(last, y0)))
         # A step that is not finite may yet be rejected, so it is reported only once it has been accepted.
         result = diffrax.RESULTS.where(all_finite(y0), diffrax.RESULTS.successful, diffrax.RESULTS.nonfinite)
         return front.y, error, {"y0": y0, "y1": front.y, "powers": front.powers}, (front, signed), result

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from ..runtime.arrays import Array, Tree, take
 from ..runtime.mesh import own_settings
-from ..schemes.catalogue import as_scheme
+from ..schemes.catalogue import TEAM, as_scheme
 from ..schemes.scheme import Scheme
 from . import constraints
 from .control.even import Even
@@ -23,6 +23,7 @@ from .steppers.equal import Equal
 from .steppers.implicit import Implicit
 from .steppers.stiff import Stiff
 from .steppers.tableau import tableau_of
+from .steppers.team import Team
 from .steppers.varying import Varying
 from .system import System
 
@@ -46,6 +47,8 @@ class Recipe(NamedTuple):
     checkpoints: int | None
     """None for a scan."""
     mapped: bool
+    team: bool
+    """Whether adaptive steps are left to the catalogue's team."""
 
 
 @partial(jax.jit, static_argnames="recipe")
@@ -63,6 +66,8 @@ def run(system: System, setup: Setup, recipe: Recipe) -> Solution:
         elif tableau.implicit:
             interpolates = system.marks is not None or system.events is not None or system.dense > 0
             system = replace(system, stepper=Stiff.of(tableau, forward, interpolates))
+        elif recipe.team:
+            system = replace(system, stepper=Team.led_by(*(Varying.of(tableau_of(as_scheme(x))) for x in TEAM)))
         else:
             system = replace(system, stepper=Varying.of(tableau))
         code = first_failure(

@@ -44,6 +44,9 @@ class Field:
         """The sum of `value` over the solves that share the clock."""
         return jax.lax.psum(mesh.vary(value, self.coupled), tuple(self.coupled)) if self.coupled else value
 
+    def largest(self, value: Array) -> Array:
+        return jax.lax.pmax(mesh.vary(value, self.coupled), tuple(self.coupled)) if self.coupled else value
+
 
 def _modes(f: Field, y: Tree) -> str:
     names = {x.primitive.name for x in equations(f.function.program.jaxpr)}

@@ -71,7 +71,7 @@ def solve(
         y0: any pytree of real or complex arrays or numbers. Integers become floats.
         t0, t1: scalars. `t1 < t0` runs backward. `t1` may be infinite if an event ends the solve.
         steps: the number of equal steps.
-        scheme: a `Scheme` or a name from `list_schemes()`. The default is the best general one.
+        scheme: a `Scheme` or a name from `list_schemes()`. By default, adaptive steps change between two as they go.
         args: anything; it is passed on to `f`.
         start: with equal steps, a known solution `start(t)` to take the first block from.
         dt: an upper bound on the size of equal steps. It shrinks so that the solve ends on `t1`.
@@ -101,6 +101,7 @@ def solve(
         A `Solution`. If only the values show a failure, its `ok` is false and its states are NaN;
         outside any transformation there is also a `SolveWarning`.
     """
+    team = scheme is None
     scheme, y0, watched = as_scheme(STIFF if stiff and scheme is None else scheme), as_state(y0), as_events(events)
     _check_implicit(scheme, y0, stiff, mass)
     mass, valid_mass = (None, True) if mass is None else as_mass(mass, y0)
@@ -155,7 +156,7 @@ def solve(
             "f has no forward derivative in y, nor a reverse one (it may hold a callback), and an implicit scheme "
             "needs its Jacobian. Give that part of f a jax.custom_jvp, or use an explicit scheme."
         )
-    recipe = Recipe(None if setup.scheme else scheme, None, bool(postprocess), checkpoints, False)
+    recipe = Recipe(None if setup.scheme else scheme, None, bool(postprocess), checkpoints, False, team)
     solution = run(system, setup, _with_driver(recipe, system, setup, checkpoint))
     warn_if_failed(solution, stacklevel=2)
     return solution if ts is None else replace(solution, ts=jnp.asarray(ts, float))

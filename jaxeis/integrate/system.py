@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 from math import prod
 from typing import Any
 
@@ -110,6 +110,11 @@ class View:
         count = jax.core.max_dim(sum(prod(x.shape[: x.ndim - rank]) for x in leaves), 1)
         total = sum(x.sum(range(x.ndim - rank)) for x in leaves)
         return self.field.total(total * (1 / jnp.asarray(count, float))) / self.field.total(1.0)
+
+    def largest(self, tree: Tree) -> Array:
+        """The largest of a state's numbers, or 0, in each lane."""
+        rank = len(self.lanes.shape)
+        return self.field.largest(reduce(jnp.maximum, (x.max(range(x.ndim - rank), initial=0) for x in tree)))
 
     def still(self) -> "View":
         """The same without derivatives."""

@@ -9,9 +9,12 @@ from .peer import peer6
 from .scheme import Scheme, checked
 
 DEFAULT, STIFF = "accurate6", "peer6"
+TEAM = ("accurate6", "stable6")
+"""The default for adaptive steps: a leader and its companion, on the same nodes."""
 
 PURPOSES = {
     "accurate6": "the default: most accurate for the work",
+    "stable6": "the adaptive default, at loose errors and on decays",
     "cheap4": "errors of 1e-3 to 1e-5",
     "wide3": "wide stability, for the method of lines",
     "parallel5": "one batched call of f a step",

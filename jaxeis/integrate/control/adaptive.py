@@ -15,13 +15,23 @@ from ...runtime.lanes import any_lane
 from ..output.failure import first_failure
 from ..output.solution import Status
 from ..steppers.protocol import Front, Slope, Trial
-from . import sizing, spectrum
+from ..steppers.team import Team
+from . import faint, sizing, spectrum
 from .opening import first_size
 from .pace import Stretch, Verdict
 from .tolerance import Tolerance
 
 _STIFF_BEND = 100.0
 """A step is held back by stability if the solution bends over it by less than this many tolerances."""
+_WIDE_BEND = (500.0, 900.0)
+"""A team's companion takes over below the first bend, where accuracy is loose or no concern, until the second."""
+_RESTING_BEND = 10.0
+
+
+class Plan(NamedTuple):
+    share: Array
+    wide: Array | None
+    """For a `Team`: whether its companion takes the step."""
 
 
 class Memory(NamedTuple):
@@ -37,6 +47,9 @@ class Memory(NamedTuple):
     tries: Array
     mode: spectrum.Mode
     looks: Array
+    wide: Array | None
+    signed: Tree
+    """Which components have kept their sign, if the stepper reports rates."""
 
 
 class Adaptive(NamedTuple):
@@ -64,7 +77,9 @@ class Adaptive(NamedTuple):
         mode = spectrum.Mode(
             jnp.full_like(size, jnp.inf), jnp.zeros_like(size), zeros_like(system.y0) if system.sensitive else None
         )
-        return Memory(size, size, sizing.Try(zero, zero == 0, zero), zero, zero, none, mode, none), code
+        wide = zero > 0 if isinstance(system.stepper, Team) else None
+        signed = jax.tree.map(lambda x: x == x, system.y0) if _is_known(system.stepper) else None
+        return Memory(size, size, sizing.Try(zero, zero == 0, zero), zero, zero, none, mode, none, wide, signed), code
 
     def look(
         self, system: Any, memory: Memory, slope: Slope, y: Tree, stretch: Stretch, first: Array, live: Array
@@ -84,22 +99,25 @@ class Adaptive(NamedTuple):
         memory = memory._replace(mode=mode, looks=memory.looks + due)
         if not system.sensitive:
             return memory
-        longest = system.stepper.reach(self.level, mode.speed, mode.decay, stretch.now - stretch.origin)
+        longest = self.stepper(system, memory).reach(self.level, mode.speed, mode.decay, stretch.now - stretch.origin)
         return memory._replace(size=jnp.where(longest > 0, jnp.minimum(memory.size, longest), memory.size))
 
-    def plan(self, memory: Memory, stretch: Stretch, first: Array) -> Array:
+    def plan(self, memory: Memory, stretch: Stretch, first: Array) -> Plan:
         """The share that equal steps of at most the chosen size would have. A start goes as far as it may."""
         left = stretch.goal - stretch.now
         count = left / jnp.where(left > 0, jnp.maximum(memory.size, _shortest(stretch.now)), 1)
         exact = first & (count > 2) | (self.first_dt is not None and memory.tries == 0)
-        return 1 / jnp.maximum(jnp.where(exact, count, jnp.ceil(count)), 1)
+        return Plan(1 / jnp.maximum(jnp.where(exact, count, jnp.ceil(count)), 1), memory.wide)
 
-    def place(self, plan: Array, stretch: Stretch) -> tuple[Array, Array]:
-        end = pin(jnp.where(plan == 1, stretch.goal, stretch.now + plan * (stretch.goal - stretch.now)))
+    def stepper(self, system: Any, plan: Plan | Memory) -> Any:
+        return system.stepper if plan.wide is None else system.stepper.member(plan.wide)
+
+    def place(self, plan: Plan, stretch: Stretch) -> tuple[Array, Array]:
+        end = pin(jnp.where(plan.share == 1, stretch.goal, stretch.now + plan.share * (stretch.goal - stretch.now)))
         return end, end - stretch.now
 
-    def arrives(self, plan: Array) -> Array:
-        return plan == 1
+    def arrives(self, plan: Plan) -> Array:
+        return plan.share == 1
 
     def judge(
         self, system: Any, memory: Memory, old: Front, trial: Trial, stretch: Stretch, size: Array, first: Array
@@ -110,12 +128,19 @@ class Adaptive(NamedTuple):
         error = squared(trial.error) + 0 * rounding  # That is NaN if the state has overflowed.
         if not stepper.inhibiting:  # The errors of all steps then add up.
             error = error / jnp.maximum(size / jnp.where(size > 0, system.span.length, 1), 1e-5) ** 2
+        before, after = (scale(size, stepper.rate(x)) for x in (old, front))
+        bend = pin(squared(select(first, scale(size, front.powers[1]), subtract(after, before))))
+        member = self.stepper(system, memory)
+        power = jnp.where(first, stepper.start_power, member.power).astype(jnp.float32)
+        if _is_known(stepper):
+            stable, moving = 0.9 * member.extents[0], bend > _RESTING_BEND**2
+            overreach = faint.overreach(system, self.tolerance, memory.signed, trial, stable, moving)
+            error = jnp.maximum(error, sizing.error_for(overreach, stepper.power))
         error = pin(error)
-        finite, room = error < jnp.inf, sizing.room_for(stepper, error, first)
+        finite, room = error < jnp.inf, sizing.room_for(error, power)
 
         # A jump in f can ask for a step below the spacing of the times. The shortest is then taken, if the
         # solution was calm before it, as it is not on the way into a singularity.
-        before, after = (scale(size, stepper.rate(x)) for x in (old, front))
         stuck = (memory.size <= _shortest(stretch.now)) & ~(error <= 1)
         forced = stuck & finite & (squared(before) * self.level**2 < 1e-6)
         accepted, last = (error <= 1) | forced, memory.last
@@ -127,11 +152,15 @@ class Adaptive(NamedTuple):
             guessed &= ~accepted | ~restart | (room > growth) | (stretch.now == stretch.origin)
         usual = sizing.change_after_step(room, accepted, last, memory.stiffness, growth)
         change = pin(jnp.where(guessed, sizing.change_after_start(room, accepted, growth), usual))
+        if _is_known(stepper):
+            leap = sizing.leap(room, jnp.minimum(self.max_dt, stretch.goal - stretch.now) / size)
+            timid = first & (stretch.now == stretch.origin) & (leap > 0) & (bend > 0)
+            restart, change = restart | timid, jnp.where(timid, leap, change)
         opening = jnp.where(first & (error <= 1), sizing.next_opening(size, room, memory.opening), memory.opening)
         following = jnp.where(forced, opening, size * jnp.exp(change).astype(float))
 
         # At the edge of stability the error swings widely, so once there, a small one counts too.
-        held = (squared(subtract(after, before)) < _STIFF_BEND**2) & ~first & (not stepper.implicit)
+        held = (bend < _STIFF_BEND**2) & ~first & (not stepper.implicit)
         held &= error > jnp.where(memory.stiffness > 0.3, 1e-14, 1e-6)
         stiffness = pin(0.98 * memory.stiffness + 0.02 * held.astype(jnp.float32))
         count = jnp.where(forced, memory.forced + 1, jnp.where(accepted, 0.98 * memory.forced, memory.forced))
@@ -146,7 +175,12 @@ class Adaptive(NamedTuple):
         )
         sizes = jnp.minimum(following, self.max_dt), jnp.minimum(opening, self.max_dt)
         last = sizing.Try(room, accepted, change)
-        memory = Memory(*sizes, last, stiffness, count, memory.tries + 1, memory.mode, memory.looks)
+        wide, signed = memory.wide, memory.signed
+        if wide is not None:
+            wide = jnp.where(accepted, bend < jnp.where(wide & ~first, _WIDE_BEND[1] ** 2, _WIDE_BEND[0] ** 2), wide)
+        if signed is not None:
+            signed = select(accepted, faint.still_signed(signed, old.y, front.y), signed)
+        memory = Memory(*sizes, last, stiffness, count, memory.tries + 1, memory.mode, memory.looks, wide, signed)
         return Verdict(accepted, restart, code, memory)
 
     def resume(self, memory: Memory, leg: Array) -> Memory:
@@ -159,6 +193,11 @@ class Adaptive(NamedTuple):
         held = (code == Status.STIFF.value) | stuck & (memory.stiffness > 0.6)
         chatter = memory.mode.speed * memory.size < 0.02
         return jnp.where(held, jnp.where(chatter, jnp.int32(Status.CHATTER.value), Status.STIFF.value), code)
+
+
+def _is_known(stepper: Any) -> bool:
+    """Whether it is explicit, with known coefficients. `learn` needs one start, and steps that accuracy alone chose."""
+    return getattr(stepper, "extents", None) is not None
 
 
 def _shortest(distance: Array) -> Array:

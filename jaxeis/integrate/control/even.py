@@ -34,6 +34,9 @@ class Even(NamedTuple):
         slack = jnp.minimum(8 * jnp.finfo(ratio.dtype).eps * stretch.goal / self.longest, 0.01)
         return memory, jnp.maximum(jnp.ceil(ratio - self.lead - slack), 1)
 
+    def stepper(self, system: Any, plan: Tree) -> Any:
+        return system.stepper
+
     def place(self, plan: Tree, stretch: Stretch) -> tuple[Array, Array]:
         size = (stretch.goal - stretch.origin) / (plan[1] + self.lead)
         return jnp.where(self.arrives(plan), stretch.goal, stretch.origin + (plan[0] + self.lead) * size), size

@@ -39,6 +39,9 @@ class Pace(Protocol):
     def plan(self, memory: Tree, stretch: Stretch, first: Array) -> Tree:
         """The choice of the next step."""
 
+    def stepper(self, system: Any, plan: Tree) -> Any:
+        """What takes that step, unless it is a start."""
+
     def place(self, plan: Tree, stretch: Stretch) -> tuple[Array, Array]:
         """Where that step ends, and its size."""
 

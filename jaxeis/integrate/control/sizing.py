@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ...runtime.arrays import Array, pin
-from ..steppers.protocol import AdaptiveStepper
 
 _TARGET = 0.2
 """The fraction of the tolerance that a step aims at."""
@@ -22,15 +21,25 @@ class Try(NamedTuple):
     """The change that it then made."""
 
 
-def room_for(stepper: AdaptiveStepper, squared_error: Array, first: Array) -> Array:
+def room_for(squared_error: Array, power: Array) -> Array:
     bounded = jnp.clip(jnp.where(squared_error < jnp.inf, squared_error, jnp.inf), 1e-36, 1e36).astype(jnp.float32)
-    exponent = jnp.where(first, 1 / stepper.start_power, jnp.float32(1 / stepper.power))
-    return pin((log(_TARGET) - 0.5 * jnp.log(bounded)) * exponent)
+    return pin((log(_TARGET) - 0.5 * jnp.log(bounded)) / power)
+
+
+def error_for(overreach: Array, power: int) -> Array:
+    """The squared error that asks for a step this many times shorter."""
+    return _TARGET**2 * jnp.minimum(overreach, 3) ** (2 * power)
 
 
 def change_after_start(room: Array, accepted: Array, growth: Array) -> Array:
     """A start's size was a guess, so there is no trend to follow."""
     return jnp.where(accepted, jnp.minimum(room, growth), jnp.clip(room, log(0.05), log(0.8)))
+
+
+def leap(room: Array, most: Array) -> Array:
+    """After a start that was far too short, the change for a second one, which costs less than growing; or else 0."""
+    change = jnp.minimum(0.6 * room, jnp.log(jnp.minimum(most, 30).astype(jnp.float32)))
+    return jnp.where(change > log(4), change, 0)
 
 
 def change_after_step(room: Array, accepted: Array, last: Try, stiffness: Array, growth: Array) -> Array:

@@ -57,7 +57,7 @@ class Stepping:
         ratio = jax.lax.stop_gradient(taken / jnp.where(clock.size > 0, clock.size, 1))
         # Rematerialized, or reverse mode would fill a start's residuals with zeros in every other step.
         begin = jax.checkpoint(lambda: system.stepper.begin(slope, front.y, dt), prevent_cse=False)
-        trial = jax.lax.cond(first, begin, lambda: system.stepper.advance(slope, front, dt, ratio))
+        trial = jax.lax.cond(first, begin, lambda: system.pace.stepper(system, plan).advance(slope, front, dt, ratio))
         if getattr(front, "work", None) is not None:  # A start knows nothing of the work before it.
             trial = trial._replace(front=trial.front._replace(work=jnp.where(first, front.work, trial.front.work)))
         began = None if clock.began is None else jnp.where(clock.settled < 0, 0, clock.settled)

@@ -16,6 +16,8 @@ class Trial(NamedTuple):
     front: Front
     error: Tree = None
     """An estimate of the step's error, shaped like the state."""
+    rates: Tree = None
+    """`dt f / y`, early and late in the step. It has no derivative."""
 
 
 class Stepper(Protocol):

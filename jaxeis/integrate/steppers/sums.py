@@ -58,7 +58,9 @@ def weighted_sum(weights: Array, rows: Rows) -> Tree:
     if isinstance(rows, Stacked):
         return jax.tree.map(lambda x: total(column(weights, x) * x), rows.tree)
     known = isinstance(weights, np.ndarray)
-    terms = [scale(w, x) for w, x in zip(weights.tolist() if known else weights, rows) if not known or w]
+    terms = [
+        scale(w, x) for w, x in zip(weights.tolist() if known else weights, rows) if not known or is_traced(w) or w
+    ]
     return reduce(add, terms) if terms else zeros_like(rows[0])
 
 

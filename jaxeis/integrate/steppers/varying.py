@@ -19,7 +19,7 @@ from .block import Block, evaluate, extrapolate, shifted
 from .history import Front, History
 from .protocol import Slope, Trial
 from .start import Start, cheap_start
-from .sums import Rows, combine, listed, polynomial, weighted_sums
+from .sums import combine, listed, minus, polynomial, row, weighted_sums
 from .tableau import Tableau
 
 
@@ -33,7 +33,10 @@ class Varying(History):
     """The scheme's, applied to `Front.powers`."""
     R: Array | None
     from_slopes: Array
-    """From a block's slopes to `Front.powers`, and then to their part in the two sums below."""
+    """From a block's slopes to `Front.powers`, and then to their part in the two sums below.
+
+    It applies to their differences from the last one, and then to that.
+    """
     from_offsets: Array
     """From its offsets to the step's gain, and to the error estimate."""
     defects: Array | None
@@ -42,6 +45,8 @@ class Varying(History):
     """From the start's slopes to `Front.powers`, its gain, its error, and the error that a block step would have."""
     error_constant: Array
     """For u' = λ u, the error estimate is this times (λ dt)^power."""
+    extents: Array | None
+    """Of stability, real and imaginary, where they are known."""
     start: Start = field(metadata={"static": True})
     power: int = field(metadata={"static": True})
     """The error estimate is proportional to this power of the step."""
@@ -85,15 +90,17 @@ class Varying(History):
         ]
         # Each entry, carried to the step's end along the slopes, estimates the state there.
         from_offsets = xp.stack([a, contrast])
+        from_slopes = xp.concatenate([to_powers, -product(from_offsets, rests)])
         tables = (
             nodes,
             B,
             tableau.R,
-            xp.concatenate([to_powers, -product(from_offsets, rests)]),
+            xp.column_stack([from_slopes[:, :-1], _totals(from_slopes, stages)]),
             from_offsets,
             product(power_weights(ratios - 1), missed) if (tableau.order or degree + 1) == stages + 1 else None,
             xp.concatenate([start.on_slots(xp.concatenate(on_nodes)), start.error[None]]),
             abs((contrast * leading).sum()) / factorial(degree),
+            facts and np.array(facts.extents),
         )
         return Varying(*jax.tree.map(lambda x: x.astype(float), tables), start, degree + 1, facts)  # type: ignore[call-arg]
 
@@ -108,7 +115,7 @@ class Varying(History):
     def reach(self, level: Array, speed: Array, decay: Array, elapsed: Array) -> Array:
         """A perturbation is followed to ten times the tolerance until it has died away, and is then kept stable."""
         accurate = (10 * level / self.error_constant) ** (1 / self.power) * jnp.exp(decay * elapsed / self.power)
-        stable = 0.9 * jnp.where(decay > 0.45 * speed, *(self.facts.extents if self.facts else (0.4, 0.4)))
+        stable = 0.9 * jnp.where(decay > 0.45 * speed, *((0.4, 0.4) if self.extents is None else self.extents))
         return jnp.minimum(accurate, stable) / speed
 
     def restarts(self, level: Array, first: Array, room: Array, rejections: Array) -> Array:
@@ -117,25 +124,24 @@ class Varying(History):
     def evals(self, first: bool) -> int:
         return self.start.evals if first else len(self.nodes)
 
-    def _split(self, matrix: Array, slopes: Rows) -> tuple[list[Tree], list[Tree]]:
-        """`matrix @ slopes`: the powers, and the rows after them."""
-        stages = len(self.nodes)
-        sums = listed(combine(matrix, namespace(matrix).append(np.eye(stages)[0], matrix[stages:].sum(1)), slopes))
-        return sums[:stages], sums[stages:]
-
     def begin(self, slope: Slope, y: Tree, dt: Array) -> Trial:
-        powers, rest = self._split(self.from_start, self.start.slopes(slope, y, dt))
-        gain, *errors = scale(dt, rest)
+        slopes = self.start.slopes(slope, y, dt)
+        sums = listed(combine(self.from_start, _totals(self.from_start, self.terms), slopes))
+        gain, *errors = scale(dt, sums[self.terms :])
         moved, lost = shifted(y, gain)
+        ends = [] if self.extents is None else [(0, y), (self.start.kept[-1], subtract(moved, errors[1]))]
         return Trial(
-            Front(moved, y, lost, powers), jax.tree.map(lambda a, b: (abs(a) + abs(b)).astype(a.dtype), *errors)
+            Front(moved, y, lost, sums[: self.terms]),
+            jax.tree.map(lambda a, b: (abs(a) + abs(b)).astype(a.dtype), *errors),
+            [_rate(dt, row(slopes, slot), state) for slot, state in ends] or None,
         )
 
     def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array) -> Trial:
         stretched = self.stretched(front, ratio)
         block = extrapolate(Block(front.y, [front.lost] * len(stretched)), self.B, stretched, dt)
         block, slopes = evaluate(slope, self.R, block, self.nodes + 1, dt, {})
-        powers, rest = self._split(self.from_slopes, slopes)
+        sums = weighted_sums(self.from_slopes, [*minus(slopes[:-1], slopes[-1]), slopes[-1]])
+        powers, rest = sums[: self.terms], sums[self.terms :]
         gain, error = add(weighted_sums(self.from_offsets, block.offsets), scale(dt, rest))
         error = pin(error)
         if self.defects is not None:
@@ -143,7 +149,18 @@ class Varying(History):
             missed, seen = (polynomial(list(x), ratio - 1) for x in self.defects.T)
             gain = subtract(gain, scale(missed * seen / (seen**2 + 1e-6 * self.defects[0, 1] ** 2), error))
         moved, lost = shifted(front.y, pin(gain))
-        return Trial(Front(moved, front.y, lost, powers), error)
+        ends = [] if self.extents is None else [self.nodes.argmin(), self.nodes.argmax()]
+        rates = [_rate(dt, slopes[i], add(front.y, block.offsets[i])) for i in ends]
+        return Trial(Front(moved, front.y, lost, powers), error, rates or None)
+
+
+def _totals(matrix: Array, stages: int) -> Array:
+    """The row sums of a matrix whose first rows give `Front.powers`."""
+    return namespace(matrix).append(np.eye(stages)[0], matrix[stages:].sum(1))
+
+
+def _rate(dt: Array, slope: Tree, y: Tree) -> Tree:
+    return jax.tree.map(jnp.divide, *jax.lax.stop_gradient((scale(dt, slope), y)))
 
 
 def why_fixed(tableau: Tableau) -> str | None:
