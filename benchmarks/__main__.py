@@ -6,7 +6,7 @@ from importlib import import_module
 
 import jax
 
-PARTS = ["everyday", "equal_steps", "models", "stiff", "evaluations", "accuracy", "growth"]
+PARTS = ["everyday", "equal_steps", "models", "stiff", "evaluations", "tailoring", "wild", "accuracy", "growth"]
 
 
 def main() -> None:

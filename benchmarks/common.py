@@ -44,7 +44,8 @@ def geometric_mean(values: Iterable[float]) -> float:
 @cache
 def scipy_solution(problem: Problem) -> Callable[[Any], np.ndarray]:
     """The solution at any time, by SciPy's DOP853 on short steps."""
-    slope, shape = jax.jit(lambda t, y: problem.f(t, y, problem.args)), np.shape(problem.y0)
+    shape = np.shape(problem.y0)
+    slope = jax.jit(lambda t, y: problem.f(t, y.reshape(shape), problem.args).ravel())
     dense = solve_ivp(
         lambda t, y: np.asarray(slope(t, y)),
         (problem.t0, problem.t1),

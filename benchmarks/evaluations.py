@@ -1,6 +1,7 @@
-"""Evaluations that adaptive steps spend, against Tsit5 and Dopri8: on varying problems, and on DETEST."""
+"""Evaluations that adaptive steps spend, against Runge-Kutta pairs: on unseen models, varying ones, and DETEST."""
 
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,24 +9,34 @@ import numpy as np
 
 from jaxeis import Problem
 from jaxeis.studies.detest import DETEST, TRAINED_ON_THE_EQUATION
-from jaxeis.studies.problems import VARYING
+from jaxeis.studies.problems import HELD_OUT, VARYING
 from jaxeis.studies.tables import table
 
 from .common import end_error, geometric_mean, save
 from .methods import Method, ours, peer
 
 METHODS = {"jaxeis": ours(), "Tsit5": peer("Tsit5", True), "Dopri8": peer("Dopri8", True)}
+PAIRS = ["Tsit5", "Dopri8", "Vern7", "Vern8", "Vern9"]
 TOLERANCES = 10.0 ** -(np.arange(8, 61) / 4)
 SHOWN = [1e-3, 1e-6, 1e-9]
 TARGETS = [1e-4, 1e-8, 1e-11]
+UNSEEN = [1e-3, 1e-6, 1e-10]
+
+
+def curves(method: Method, problems: Sequence[Problem], periodic: bool = False) -> list[np.ndarray]:
+    """For problems that differ in `y0`: the error and the evaluations at each of `TOLERANCES`, as two rows."""
+    run = jax.jit(lambda y0, tolerance: method.run(replace(problems[0], y0=y0), tolerance, tries=20_000))
+
+    def point(problem: Problem, tolerance: float) -> tuple[float, int]:
+        found = run(np.asarray(problem.y0, float), tolerance)
+        # An orbit that closes is known better than SciPy computes it.
+        return end_error(problem, found.y, problem.y0 if periodic else None), int(found.evals)
+
+    return [np.transpose([point(problem, x) for x in TOLERANCES]) for problem in problems]
 
 
 def curve(method: Method, problem: Problem, periodic: bool = False) -> np.ndarray:
-    """The error and the evaluations at each of `TOLERANCES`, shape (2, tolerances)."""
-    run = jax.jit(partial(method.run, problem, tries=20_000))
-    # An orbit that closes is known better than SciPy computes it.
-    error = partial(end_error, problem, wanted=problem.y0 if periodic else None)
-    return np.transpose([(error(found.y), int(found.evals)) for found in map(run, TOLERANCES)])
+    return curves(method, [problem], periodic)[0]
 
 
 def evals_at(points: np.ndarray, target: float) -> float:
@@ -40,9 +51,29 @@ def evals_at(points: np.ndarray, target: float) -> float:
     return float(np.exp(np.polyval(np.polyfit(errors[near], evals[near], 1), np.log(target))))
 
 
+def held_out() -> dict[str, Any]:
+    costs, rows = {}, []
+    for name, problem in HELD_OUT.items():
+        found = [curve(method, problem) for method in (ours(), *map(peer, PAIRS))]
+        costs[name] = np.array([[evals_at(points, x) for x in UNSEEN] for points in found])
+        jax.clear_caches()
+    ratios = np.array([x[0] / np.fmin.reduce(x[1:]) for x in costs.values()])
+    for (name, x), ratio in zip(costs.items(), ratios):
+        rows.append([name, *(f"{r:.2f} {PAIRS[i]}" for r, i in zip(ratio, np.nanargmin(x[1:], 0)))])
+    rows += [
+        [name, *(f"{f(x):.2f}" for x in ratios.T)] for name, f in (("geometric mean", geometric_mean), ("worst", max))
+    ]
+    for i, pair in enumerate(PAIRS, 1):
+        each = np.array([x[0] / x[i] for x in costs.values()])
+        rows.append([f"mean over {pair} alone", *(f"{geometric_mean(x[np.isfinite(x)]):.2f}" for x in each.T)])
+    print("Our evaluations over those of each model's best pair, at equal error.")
+    print(table(["model", *map("{:.0e}".format, UNSEEN)], rows, left=4), end="\n\n")
+    return {name: x.tolist() for name, x in costs.items()}
+
+
 def varying() -> dict[str, Any]:
-    curves = {name: [curve(m, p, name != "relaxation") for m in METHODS.values()] for name, p in VARYING.items()}
-    costs = {f"{x:.0e}": {name: [evals_at(c, x) for c in three] for name, three in curves.items()} for x in TARGETS}
+    found = {name: [curve(m, p, name != "relaxation") for m in METHODS.values()] for name, p in VARYING.items()}
+    costs = {f"{x:.0e}": {name: [evals_at(c, x) for c in three] for name, three in found.items()} for x in TARGETS}
     rows = []
     for target, problems in costs.items():
         reached = [three for three in problems.values() if np.isfinite(three).all()]
@@ -69,4 +100,4 @@ def detest() -> dict[str, Any]:
 
 
 def main() -> None:
-    save("adaptive", {"varying": varying(), "detest": detest()})
+    save("adaptive", {"held_out": held_out(), "varying": varying(), "detest": detest()})

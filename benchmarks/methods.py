@@ -14,7 +14,7 @@ from jaxeis import Problem
 from .verner import verner
 
 MOST_STEPS = 2**20
-_DIFFRAX = {"Tsit5": (diffrax.Tsit5(), 6), "Dopri8": (diffrax.Dopri8(), 13)} | {
+_DIFFRAX: dict[str, tuple[Any, int]] = {"Tsit5": (diffrax.Tsit5(), 6), "Dopri8": (diffrax.Dopri8(), 13)} | {
     f"Vern{order}": verner(order) for order in (7, 8, 9)
 }
 
@@ -39,13 +39,13 @@ class Method(NamedTuple):
     run: Callable[..., Run]
 
 
-def ours(scheme: str | None = None, adaptive: bool = True) -> Method:
+def ours(scheme: Any = None, adaptive: bool = True) -> Method:
     def run(p: Problem, setting: Any, ts: Any = None, tries: int | None = None) -> Run:
         mode = {"rtol": setting, "atol": setting} if adaptive else {"steps": setting, "max_steps": MOST_STEPS}
         found = jaxeis.solve(p.f, p.y0, p.t0, p.t1, scheme=scheme, args=p.args, ts=ts, **mode)
         return Run(found.y if ts is None else found.ys, found.evals, found.steps)
 
-    return Method("jaxeis", scheme or "default", adaptive, run)
+    return Method("jaxeis", getattr(scheme, "name", scheme) or "default", adaptive, run)
 
 
 def peer(name: str, adaptive: bool = True) -> Method:
