@@ -13,6 +13,8 @@ CLAIMS = {
     "sweep": (r"eis2: order ([\d.]+)", 2.9, 3.1),
     "fit_parameter": (r"length ([\d.]+)", 1.699999, 1.700001),
     "learn_scheme": (r"gain ([\d.]+)", 1.5, 1000),
+    "tailor_scheme": (r"share of ([\d.]+)", 0.3, 0.9),
+    "bayesian_fit": (r"within ([\d.]+)", 0, 3),
     "inhibition": (r"eis2: .* slope ([\d.]+)", 0.9, 1.1),
     "noisy_data": (r"relative error ([\d.]+)", 0, 0.05),
     "neural_ode": (r"unseen starts ([\d.]+)", 0, 0.05),
