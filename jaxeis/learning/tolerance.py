@@ -108,6 +108,6 @@ class ToleranceObjective:
         held = jax.tree.map(
             lambda x: jnp.take_along_axis(x, spread(grid.owners), 0), (fronts, spread(sizes), spread(grid.ends[1:]))
         )
-        errors = stepper.value(*held[:2], _TIMES[:, None, None] - held[2]) - self.wanted[..., None]
+        errors = stepper.value(held[0], held[1], _TIMES[:, None, None] - held[2]) - self.wanted[..., None]
         measured = jnp.stack([jax.vmap(self.measure, -1)(part) for part in problems.split(errors, axis=1)])
         return (jnp.log10(jnp.hypot(measured, self.floors)) + (self.family.degree + 1) * jnp.log10(grid.evals)).mean()

@@ -59,6 +59,6 @@ HELD_OUT = {
     "ising_pair": _schrodinger(
         4,
         15.0,
-        lambda t: -np.kron(_Z, _Z) + 0.3 * np.kron(_Z, _ONE) + sin(0.7 * t) * _FLIPS,
+        lambda t: np.kron(_Z, 0.3 * _ONE - _Z) + sin(0.7 * t) * _FLIPS,
     ),
 }

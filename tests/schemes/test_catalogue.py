@@ -16,10 +16,12 @@ from jaxeis.studies.problems import VARYING
 # A name keeps its coefficients. Better ones get a new name.
 FINGERPRINTS = {
     "accurate6": "a641e9d6b0d7",
+    "stable6": "8c75d2bf538b",
     "cheap4": "b6701d39c135",
     "wide3": "5389bb24ac20",
     "parallel5": "5ef76fe40e94",
 }
+ORDERS = {"accurate6": 7, "stable6": 6, "cheap4": 5, "wide3": 4, "parallel5": 6}
 
 
 def errors_of(scheme, problems=None, **options):
@@ -46,15 +48,15 @@ def test_a_learned_scheme_meets_its_order_conditions_in_exact_arithmetic(name):
     def residual(k):
         return (c + 1) ** k - A @ c**k - (k * B @ c ** (k - 1) + k * R @ (c + 1) ** (k - 1) if k else 0)
 
-    assert max(abs(residual(k)).max() for k in range(scheme.stages + 1)) < 1e-12
-    assert abs(A[0] @ residual(scheme.stages + 1)) < 1e-12 * abs(A[0]).sum()
+    assert max(abs(residual(k)).max() for k in range(ORDERS[name])) < 1e-12
+    assert abs(A[0] @ residual(ORDERS[name])) < 1e-12 * abs(A[0]).sum()
 
 
 @pytest.mark.parametrize("name", LEARNED)
 def test_a_learned_scheme_shows_its_order_in_a_sweep(name):
-    steps = [16, 24, 32] if name == "accurate6" else [48, 64, 96]  # Short of round-off.
+    steps = [16, 24, 32] if name in ("accurate6", "stable6") else [48, 64, 96]  # Short of round-off.
     study = convergence(riccati, 1.0, 0.0, 2.0, steps, name, reciprocal)
-    assert analyze(name).order == get_scheme(name).stages + 1 < study.order + 0.4
+    assert analyze(name).order == ORDERS[name] < study.order + 0.4
 
 
 @pytest.mark.parametrize("name", LEARNED)
@@ -63,7 +65,7 @@ def test_a_learned_scheme_keeps_its_coefficients_and_its_command(name):
     data = b"".join(leaf.astype("<f8").tobytes() for leaf in jax.tree.leaves(scheme))
     assert hashlib.sha256(data).hexdigest()[:12] == FINGERPRINTS[name]
     runs = [_parser().parse_args(shlex.split(line)[1:]) for line in json.loads(text)["command"].split(" && ")]
-    assert (runs[0].stages, runs[-1].out) == (scheme.stages, f"{name}.json")
+    assert (runs[0].stages or get_scheme(runs[0].init).stages, runs[-1].out) == (scheme.stages, f"{name}.json")
     assert [run.init for run in runs[1:]] == [run.out for run in runs[:-1]]
 
 

@@ -115,7 +115,8 @@ class Varying(History):
     def reach(self, level: Array, speed: Array, decay: Array, elapsed: Array) -> Array:
         """A perturbation is followed to ten times the tolerance until it has died away, and is then kept stable."""
         accurate = (10 * level / self.error_constant) ** (1 / self.power) * jnp.exp(decay * elapsed / self.power)
-        stable = 0.9 * jnp.where(decay > 0.45 * speed, *((0.4, 0.4) if self.extents is None else self.extents))
+        real, imag = (0.4, 0.4) if self.extents is None else self.extents
+        stable = 0.9 * jnp.where(decay > 0.45 * speed, real, imag)
         return jnp.minimum(accurate, stable) / speed
 
     def restarts(self, level: Array, first: Array, room: Array, rejections: Array) -> Array:
