@@ -78,8 +78,8 @@ def learn(
             solve in it, and the best eighth go on through the solver.
         optimizer: any optax optimizer. The default is Adam with a decaying rate.
         iterations: the optimizer's steps through the solver.
-        polish: iterations of BFGS afterwards. The default is 5 × `iterations`, or none with your own
-            `optimizer`.
+        polish: iterations of BFGS afterwards. The default is 5 × `iterations`, 12 × with `rtol`, or none with
+            your own `optimizer`.
         steps: the step counts to train at. The default spends 400 and 800 evaluations on a problem.
         error: "trajectory" (the root mean square over all steps), "max", "end", or a function from
             the errors, shape (steps - 1, unknowns), to a positive number.
@@ -106,7 +106,8 @@ def learn(
     if measure is None:
         raise ValueError(f"Unknown error measure {error!r}. Give a function, or one of: {', '.join(MEASURES)}.")
     iterations = count("iterations", iterations)
-    polish = 5 * iterations * (optimizer is None) if polish is None else polish and count("polish", polish)
+    usual = (5 if rtol is None else 12) * iterations * (optimizer is None)
+    polish = usual if polish is None else polish and count("polish", polish)
 
     if rtol is not None and steps is not None:
         raise ValueError("Both rtol and steps were given. Give one: rtol trains for adaptive steps, steps for equal.")
@@ -135,7 +136,7 @@ def learn(
         try:
             if init is None:
                 search.scout(iterations, 2 * polish)
-            optimizer = optimizer or adam(0.001 if init is None else 0.02, iterations)
+            optimizer = optimizer or adam(0.001 if init is None or tolerances else 0.02, iterations)
             search.train(objective, optimizer, iterations, polish, _reach(init, limits))
         except KeyboardInterrupt:
             interrupted = True

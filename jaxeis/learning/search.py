@@ -77,8 +77,10 @@ class Search:
         for weight, length in zip(strictness[1:], (polish - polish // 4, polish // 4)):
             stride = max(length, 1) if terms.grid is None else _RENEWAL
             for done in range(0, length, stride):
-                terms = self._terms(loss, weight)
+                terms, before = self._terms(loss, weight), self.points
                 self._curvature = self._run(loss, terms, self._bfgs, min(stride, length - done), self._curvature)
+                if terms.grid is not None and np.array_equal(before.a, self.points.a):  # It is stuck on a kink.
+                    self._curvature = None
         if terms.grid is not None:
             values, kept, _ = jax.device_get(loss.differentiate(self.points, self._terms(loss, strictness[2])))
             self._rate(self.points, values, kept)

@@ -1,6 +1,8 @@
 """The evaluations that a scheme needs for an error, through the adaptive solver.
 
-The choice of steps has no derivative. So the solver's steps are recorded, and the error on those is differentiated.
+The choice of steps has no derivative. So the solver's steps are recorded, with their error estimates. For another
+scheme they are stretched where its estimate is smaller, as the controller would, and the error on those is
+differentiated. Held still, they would let a search gain by spoiling the estimate.
 """
 
 from collections.abc import Sequence
@@ -16,6 +18,7 @@ from ..integrate.arguments import as_adaptive, as_span
 from ..integrate.drivers.loop import run_loop
 from ..integrate.field import trace_field
 from ..integrate.steppers.history import Front
+from ..integrate.steppers.protocol import Trial
 from ..integrate.system import System
 from ..runtime.arrays import Array, get, stack
 from ..schemes.scheme import Coefficients
@@ -26,7 +29,10 @@ from .objective import Measure
 MOST_STEPS = 2048
 _TIMES = np.arange(1, 25) / 24
 # Each tolerance is solved at these multiples, as errors on one sequence of steps could be made to cancel.
-_NEIGHBOURS = (0.5, 2.0)
+# Most are looser, which is where a more accurate scheme will be run.
+_NEIGHBOURS = np.geomspace(0.7, 20, 8)
+# An estimate below this share of the tolerance is passing through zero, and does not lengthen the step.
+_FAINTEST = 0.03
 # An error below this share of the tolerance saves no evaluation: stability limits the step there.
 _NEGLIGIBLE = 0.003
 
@@ -36,8 +42,8 @@ class Grid(NamedTuple):
 
     ends: Array
     """Those of the steps, from 0; the last is repeated."""
-    owners: Array
-    """The step that holds each output time."""
+    estimates: Array
+    """The logarithm of the error estimate that sized each step."""
     evals: Array
     """Infinite for a solve that failed."""
 
@@ -50,7 +56,7 @@ class ToleranceObjective:
         self.tolerances = np.outer(tolerances, _NEIGHBOURS).ravel()
         self.wanted = problems.solution(_TIMES)
         self.floors = np.hypot(problems.floors(self.wanted)[:, None], _NEGLIGIBLE * self.tolerances[None])
-        self._record = jax.jit(self._solve_all)
+        self._record, self._estimate = jax.jit(self._solve_all), jax.jit(self._estimates)
         self._length, self._baseline = 0, 0.0
 
     def _solve_all(self, scheme: Coefficients) -> tuple[Array, Array]:
@@ -87,27 +93,41 @@ class ToleranceObjective:
         if not self._baseline and np.isfinite(least := np.log10(evals).mean((1, 2)).min()):
             self._baseline = least
         ends = np.pad(ends[:, : self._length], ((0, 0), (1, 0), (0, 0), (0, 0)))
-        owners = (ends[:, None, 1:] < _TIMES[:, None, None, None]).sum(2)
-        return Grid(ends, owners, evals / 10**self._baseline)
+        estimates = np.stack([self._estimate(*pair) for pair in zip(schemes, ends)])
+        return Grid(ends, estimates, evals / 10**self._baseline)
 
-    def __call__(self, scheme: Coefficients, grid: Grid) -> Array:
-        problems, stepper = self.problems, self.family.stepper(scheme)
-        sizes = jnp.diff(grid.ends, axis=0)
+    def _steps(self, scheme: Coefficients, ends: Array) -> Trial:
+        """Every step's front and error estimate, along a leading axis."""
+        problems, stepper, sizes = self.problems, self.family.stepper(scheme), jnp.diff(ends, axis=0)
         ratios = sizes[1:] / jnp.where(sizes[:-1] > 0, sizes[:-1], 1)
         spread, slopes = problems.spread, jax.vmap(problems.slope, -1, -1)
 
-        def advance(front: Front, step: tuple[Array, Array, Array]) -> tuple[Front, Front]:
+        def advance(front: Front, step: tuple[Array, Array, Array]) -> tuple[Front, Trial]:
             now, size, ratio = step
-            front = stepper.advance(lambda x, y: slopes(now + x * size, y), front, spread(size), spread(ratio)).front
-            return front, front
+            trial = stepper.advance(lambda x, y: slopes(now + x * size, y), front, spread(size), spread(ratio))
+            return trial.front, trial
 
         y0 = problems.y0[:, None] * np.ones((1, len(self.tolerances)))
-        first = stepper.begin(lambda x, y: slopes(x * sizes[0], y), y0, spread(sizes[0])).front
-        later = jax.lax.scan(advance, first, (grid.ends[1:-1], sizes[1:], ratios))[1]
-        fronts = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, later)
-        held = jax.tree.map(
-            lambda x: jnp.take_along_axis(x, spread(grid.owners), 0), (fronts, spread(sizes), spread(grid.ends[1:]))
-        )
-        errors = stepper.value(held[0], held[1], _TIMES[:, None, None] - held[2]) - self.wanted[..., None]
+        first = stepper.begin(lambda x, y: slopes(x * sizes[0], y), y0, spread(sizes[0]))
+        later = jax.lax.scan(advance, first.front, (ends[1:-1], sizes[1:], ratios))[1]
+        first = first._replace(error=get(later.error, 0))
+        return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, later)
+
+    def _estimates(self, scheme: Coefficients, ends: Array) -> Array:
+        """The controller follows the estimates of the last few steps."""
+        trials = self._steps(scheme, ends)
+        shares = trials.error / (1 + abs(trials.front.y)) / self.tolerances[None, None]
+        squared = jnp.stack([(x**2).mean(1) for x in self.problems.split(shares, axis=1)], axis=1)
+        logs = jnp.pad(jnp.log(squared + _FAINTEST**2) / 2, ((3, 0), (0, 0), (0, 0)), "edge")
+        return 0.5 * logs[2:-1] + 0.3 * logs[1:-2] + 0.2 * logs[:-3]
+
+    def __call__(self, scheme: Coefficients, grid: Grid) -> Array:
+        problems, power = self.problems, self.family.degree + 1
+        sizes = jnp.diff(grid.ends, axis=0) * jnp.exp((grid.estimates - self._estimates(scheme, grid.ends)) / power)
+        ends = jnp.where(grid.ends < 1, jnp.cumulative_sum(sizes, axis=0, include_initial=True) / sizes.sum(0), 1)
+        owners = problems.spread((ends[None, 1:] < _TIMES[:, None, None, None]).sum(1))
+        steps = (self._steps(scheme, ends).front, *map(problems.spread, (jnp.diff(ends, axis=0), ends[1:])))
+        front, size, end = jax.tree.map(lambda x: jnp.take_along_axis(x, owners, 0), steps)
+        errors = self.family.stepper(scheme).value(front, size, _TIMES[:, None, None] - end) - self.wanted[..., None]
         measured = jnp.stack([jax.vmap(self.measure, -1)(part) for part in problems.split(errors, axis=1)])
-        return (jnp.log10(jnp.hypot(measured, self.floors)) + (self.family.degree + 1) * jnp.log10(grid.evals)).mean()
+        return (jnp.log10(jnp.hypot(measured, self.floors)) + power * jnp.log10(grid.evals)).mean()
