@@ -39,6 +39,7 @@ def test_paper_measures_the_stated_orders_and_draws_four_figures(jaxeis, tmp_pat
     for row in data["results"]:
         assert row["truncation_order"] == pytest.approx(row["stated_truncation_order"], abs=0.15)
         assert row["order"] == pytest.approx(row["stated_order"], abs=0.25)
+    assert min(data["results"][6]["block_error"][-1]) > 1e-12  # Figure 4(a) is clear of round-off.
     assert [is_png(path) for path in (tmp_path / "new/figures").iterdir()] == [True] * 4
 
 

@@ -61,8 +61,7 @@ class Search:
         rounds = int(np.ceil(np.log(reach.min()) / -np.log(_WIDENING)))
         with self.progress.phase("widen", rounds * iterations):
             for left in range(rounds - 1, -1, -1):
-                terms = self._terms(loss, 10.0, np.maximum(reach, _WIDENING**-left))
-                self._curvature = self._run(loss, terms, self._bfgs, iterations, self._curvature)
+                self._polish(loss, iterations, 10.0, np.maximum(reach, _WIDENING**-left))
         self._forget()
 
     def _forget(self) -> None:
@@ -75,16 +74,21 @@ class Search:
         first_order = methods.first_order(optimizer, lambda point: loss.function(point, first)[0])
         self._run(loss, terms, first_order, iterations, None)
         for weight, length in zip(strictness[1:], (polish - polish // 4, polish // 4)):
-            stride = max(length, 1) if terms.grid is None else _RENEWAL
-            for done in range(0, length, stride):
-                terms, before = self._terms(loss, weight), self.points
-                self._curvature = self._run(loss, terms, self._bfgs, min(stride, length - done), self._curvature)
-                if terms.grid is not None and np.array_equal(before.a, self.points.a):  # It is stuck on a kink.
-                    self._curvature = None
+            self._polish(loss, length, weight)
         if terms.grid is not None:
             values, kept, _ = jax.device_get(loss.differentiate(self.points, self._terms(loss, strictness[2])))
             self._rate(self.points, values, kept)
             self.history[-1] = self.loss
+
+    def _polish(self, loss: "_Loss", iterations: int, strictness: float, reach: Array = 1.0) -> None:
+        """BFGS. Adaptive steps are recorded again between its rounds."""
+        while iterations > 0:
+            terms, before = self._terms(loss, strictness, reach), self.points
+            length = iterations if terms.grid is None else min(iterations, _RENEWAL)
+            self._curvature = self._run(loss, terms, self._bfgs, length, self._curvature)
+            if terms.grid is not None and np.array_equal(before.a, self.points.a):  # It is stuck on a kink.
+                self._curvature = None
+            iterations -= length
 
     def _terms(self, loss: "_Loss", strictness: float, reach: Array = 1.0) -> "_Terms":
         count = len(self.points.a)
