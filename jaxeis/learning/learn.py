@@ -25,6 +25,8 @@ from .progress import Progress
 from .tolerance import MOST_STEPS, ToleranceObjective
 
 _EVALUATIONS = (400, 800)
+_WIDE = 0.4
+"""A real extent for each evaluation. Whoever asks for more has steps that stability limits."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ def learn(
             1.5 times the largest in `init`.
         name: the name of the result.
         progress: show a bar. The default shows one on a terminal.
-        rtol: in place of `steps`: train through the adaptive solver at this tolerance, or at several,
+        rtol: in place of `steps`: train through the adaptive solver around this tolerance, or several,
             for the fewest evaluations at equal error. `atol` follows it. Errors are taken at 24 output times.
         truncation_order: less than the stages gives up order, for freedom that wide stability needs.
         hold_nodes: keep the `c` of `init`.
@@ -130,7 +132,9 @@ def learn(
             objective = EqualObjective(Joined(problems), family, counts, measure)
             failure = f"diverged on these problems with steps={counts}. Give more steps"
         else:
-            objective = ToleranceObjective(Joined(problems), family, tolerances, measure)
+            objective = ToleranceObjective(
+                Joined(problems), family, tolerances, measure, stretch=limits.real <= _WIDE * family.stages
+            )
             failure = f"failed on these problems, or took over {MOST_STEPS} steps. Give a looser rtol"
         search, interrupted = Search(family, limits, points, Progress(progress)), False
         try:

@@ -61,7 +61,8 @@ class Search:
         rounds = int(np.ceil(np.log(reach.min()) / -np.log(_WIDENING)))
         with self.progress.phase("widen", rounds * iterations):
             for left in range(rounds - 1, -1, -1):
-                self._polish(loss, iterations, 10.0, np.maximum(reach, _WIDENING**-left))
+                terms = self._terms(loss, 10.0, np.maximum(reach, _WIDENING**-left))
+                self._curvature = self._run(loss, terms, self._bfgs, iterations, self._curvature)
         self._forget()
 
     def _forget(self) -> None:
@@ -80,10 +81,10 @@ class Search:
             self._rate(self.points, values, kept)
             self.history[-1] = self.loss
 
-    def _polish(self, loss: "_Loss", iterations: int, strictness: float, reach: Array = 1.0) -> None:
+    def _polish(self, loss: "_Loss", iterations: int, strictness: float) -> None:
         """BFGS. Adaptive steps are recorded again between its rounds."""
         while iterations > 0:
-            terms, before = self._terms(loss, strictness, reach), self.points
+            terms, before = self._terms(loss, strictness), self.points
             length = iterations if terms.grid is None else min(iterations, _RENEWAL)
             self._curvature = self._run(loss, terms, self._bfgs, length, self._curvature)
             if terms.grid is not None and np.array_equal(before.a, self.points.a):  # It is stuck on a kink.

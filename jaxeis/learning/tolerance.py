@@ -2,7 +2,8 @@
 
 The choice of steps has no derivative. So the solver's steps are recorded, with their error estimates. For another
 scheme they are stretched where its estimate is smaller, as the controller would, and the error on those is
-differentiated. Held still, they would let a search gain by spoiling the estimate.
+differentiated. Held still, they would let a search gain by spoiling the estimate. But a search for wide stability
+does hold them still: at the edge of stability, a step does not follow a power of its estimate.
 """
 
 from collections.abc import Sequence
@@ -28,8 +29,8 @@ from .objective import Measure
 
 MOST_STEPS = 2048
 _TIMES = np.arange(1, 25) / 24
-# Each tolerance is solved at these multiples, as errors on one sequence of steps could be made to cancel.
-# Most are looser, which is where a more accurate scheme will be run.
+# A single tolerance is solved at these multiples, as errors on one sequence of steps could be made to cancel.
+# Most are looser, which is where a more accurate scheme will be run. Of several, each needs only two.
 _NEIGHBOURS = np.geomspace(0.7, 20, 8)
 # An estimate below this share of the tolerance is passing through zero, and does not lengthen the step.
 _FAINTEST = 0.03
@@ -42,7 +43,7 @@ class Grid(NamedTuple):
 
     ends: Array
     """Those of the steps, from 0; the last is repeated."""
-    estimates: Array
+    estimates: Array | None
     """The logarithm of the error estimate that sized each step."""
     evals: Array
     """Infinite for a solve that failed."""
@@ -51,9 +52,11 @@ class Grid(NamedTuple):
 class ToleranceObjective:
     """The mean of log10(error) at evenly spaced output times, scaled to the evaluations of the first scheme seen."""
 
-    def __init__(self, problems: Joined, family: Family, tolerances: Sequence[float], measure: Measure) -> None:
-        self.problems, self.family, self.measure = problems, family, measure
-        self.tolerances = np.outer(tolerances, _NEIGHBOURS).ravel()
+    def __init__(
+        self, problems: Joined, family: Family, tolerances: Sequence[float], measure: Measure, stretch: bool
+    ) -> None:
+        self.problems, self.family, self.measure, self.stretch = problems, family, measure, stretch
+        self.tolerances = np.outer(tolerances, _NEIGHBOURS if len(tolerances) == 1 else (0.5, 2.0)).ravel()
         self.wanted = problems.solution(_TIMES)
         self.floors = np.hypot(problems.floors(self.wanted)[:, None], _NEGLIGIBLE * self.tolerances[None])
         self._record, self._estimate = jax.jit(self._solve_all), jax.jit(self._estimates)
@@ -93,7 +96,7 @@ class ToleranceObjective:
         if not self._baseline and np.isfinite(least := np.log10(evals).mean((1, 2)).min()):
             self._baseline = least
         ends = np.pad(ends[:, : self._length], ((0, 0), (1, 0), (0, 0), (0, 0)))
-        estimates = np.stack([self._estimate(*pair) for pair in zip(schemes, ends)])
+        estimates = np.stack([self._estimate(*pair) for pair in zip(schemes, ends)]) if self.stretch else None
         return Grid(ends, estimates, evals / 10**self._baseline)
 
     def _steps(self, scheme: Coefficients, ends: Array) -> Trial:
@@ -122,9 +125,10 @@ class ToleranceObjective:
         return 0.5 * logs[2:-1] + 0.3 * logs[1:-2] + 0.2 * logs[:-3]
 
     def __call__(self, scheme: Coefficients, grid: Grid) -> Array:
-        problems, power = self.problems, self.family.degree + 1
-        sizes = jnp.diff(grid.ends, axis=0) * jnp.exp((grid.estimates - self._estimates(scheme, grid.ends)) / power)
-        ends = jnp.where(grid.ends < 1, jnp.cumulative_sum(sizes, axis=0, include_initial=True) / sizes.sum(0), 1)
+        problems, power, ends = self.problems, self.family.degree + 1, grid.ends
+        if grid.estimates is not None:
+            sizes = jnp.diff(ends, axis=0) * jnp.exp((grid.estimates - self._estimates(scheme, ends)) / power)
+            ends = jnp.where(ends < 1, jnp.cumulative_sum(sizes, axis=0, include_initial=True) / sizes.sum(0), 1)
         owners = problems.spread((ends[None, 1:] < _TIMES[:, None, None, None]).sum(1))
         steps = (self._steps(scheme, ends).front, *map(problems.spread, (jnp.diff(ends, axis=0), ends[1:])))
         front, size, end = jax.tree.map(lambda x: jnp.take_along_axis(x, owners, 0), steps)

@@ -30,7 +30,7 @@ def overreach(system: Any, tolerance: Tolerance, signed: Tree, trial: Trial, sta
     A decay at a constant rate is not coupled to anything, and nor does one matter once nothing is `moving`.
     """
 
-    def share(rtol: Array, atol: Array, signed: Array, y: Array, early: Array, late: Array) -> Array:
+    def share(rtol: Array, atol: Array, signed: Array, y: Array, end: Array, early: Array, late: Array) -> Array:
         if jnp.iscomplexobj(y):
             return jnp.zeros_like(y.real, jnp.float32)
         early, late = early.astype(jnp.float32), late.astype(jnp.float32)
@@ -38,7 +38,9 @@ def overreach(system: Any, tolerance: Tolerance, signed: Tree, trial: Trial, sta
         limit = jnp.where(faster < 1.0001 * slower, cast(stable, late), cast(jnp.minimum(stable, _DECAY), late))
         decay = jnp.where((faster < 1.7 * slower) & moving, slower / limit, 0)
         # A component that merely leaves zero has a rate that falls.
-        growth = jnp.where((early > 0) & (late > 0.95 * early), late * (1 / _GROWTH), decay)
+        growth = jnp.where(
+            (early > 0) & (late > 0.95 * early) & (end * jnp.sign(y) > 2 * abs(y)), late * (1 / _GROWTH), decay
+        )
         return jnp.where(signed & (abs(y) * cast(2.7 * jnp.sqrt(rtol), y) < cast(atol, y)), growth, 0)
 
-    return system.largest(jax.tree.map(share, *tolerance, signed, trial.front.before, *trial.rates))
+    return system.largest(jax.tree.map(share, *tolerance, signed, trial.front.before, trial.front.y, *trial.rates))
