@@ -5,7 +5,7 @@ import optax
 import pytest
 from support import circle, geometric_mean, held_out, oscillator, reciprocal, riccati
 
-from jaxeis import Problem, analyze, get_scheme, learn
+from jaxeis import Problem, adams_bashforth, analyze, get_scheme, learn
 from jaxeis.learning.family import Family, Point
 from jaxeis.learning.methods import first_order
 from jaxeis.learning.progress import Progress
@@ -28,6 +28,23 @@ def test_every_point_of_the_family_gains_an_order(stages, parallel):
     family = Family(stages, parallel, stages - 1)
     report = analyze(family.scheme(family.random(jax.random.key(stages)), None))
     assert (report.truncation_order, report.order) == (stages, stages + 1)
+
+
+@pytest.mark.parametrize("spare", [1, 2])
+def test_a_lower_truncation_order_still_gains_one(spare):
+    family = Family(5, False, 4, spare=spare)
+    point = family.random(jax.random.key(0))._replace(B=np.random.default_rng(0).normal(size=5 * spare))
+    report = analyze(family.scheme(point, None))
+    assert (report.truncation_order, report.order) == (5 - spare, 6 - spare)
+
+
+def test_a_companion_keeps_the_nodes_and_reaches_far_beyond_its_start():
+    options = {"hold_nodes": True, "truncation_order": 3, "stability": (5, 0), "iterations": 1, "polish": 500}
+    scheme = learn(CIRCLE, init="cheap4", steps=20, **options).scheme
+    np.testing.assert_array_equal(scheme.c, get_scheme("cheap4").c)
+    z = -np.linspace(0, 5, 500)[:, None, None]
+    assert abs(np.linalg.eigvals(np.linalg.solve(np.eye(4) - z * scheme.R, scheme.A + z * scheme.B))).max() < 1 + 1e-9
+    assert analyze(scheme).order == 4
 
 
 def test_the_family_around_eis2_holds_eis2():
@@ -99,6 +116,11 @@ def test_ctrl_c_keeps_the_best_scheme_and_progress_is_shown(monkeypatch, capsys)
         ({"stages": 3, "stability": (1, -1)}, "stability must be"),
         ({"stages": 3, "problems": []}, "jaxeis.Problem"),
         ({"init": "eis2", "steps": 1}, "at least 2"),
+        ({"init": "accurate6", "rtol": 1e-7, "steps": 50}, "Both rtol and steps"),
+        ({"init": adams_bashforth(3), "rtol": 1e-7}, "init cannot change its step"),
+        ({"init": "accurate6", "rtol": 0.0}, "rtol must be"),
+        ({"stages": 3, "hold_nodes": True}, "Give init"),
+        ({"stages": 3, "truncation_order": 4}, "truncation_order must be"),
     ],
 )
 def test_bad_input_names_its_cause(options, cause):

@@ -55,9 +55,12 @@ class Stepping:
         taken = jnp.where(live, size, 0)
         slope, dt = _slope(system, clock, taken), system.span.direction * taken
         ratio = jax.lax.stop_gradient(taken / jnp.where(clock.size > 0, clock.size, 1))
-        # Rematerialized, or reverse mode would fill a start's residuals with zeros in every other step.
+        # Rematerialized, or reverse mode would carry the residuals of both out of the branch, half of them zeros.
         begin = jax.checkpoint(lambda: system.stepper.begin(slope, front.y, dt), prevent_cse=False)
-        trial = jax.lax.cond(first, begin, lambda: system.pace.stepper(system, plan).advance(slope, front, dt, ratio))
+        advance = jax.checkpoint(
+            lambda: system.pace.stepper(system, plan).advance(slope, front, dt, ratio), prevent_cse=False
+        )
+        trial = jax.lax.cond(first, begin, advance)
         if getattr(front, "work", None) is not None:  # A start knows nothing of the work before it.
             trial = trial._replace(front=trial.front._replace(work=jnp.where(first, front.work, trial.front.work)))
         began = None if clock.began is None else jnp.where(clock.settled < 0, 0, clock.settled)
