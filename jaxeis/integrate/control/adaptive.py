@@ -25,6 +25,8 @@ _STIFF_BEND = 100.0
 """A step is held back by stability if the solution bends over it by less than this many tolerances."""
 _WIDE_BEND = (500.0, 900.0)
 """A team's companion takes over below the first bend, where accuracy is loose or no concern, until the second."""
+_MISFIT = 4.0
+"""The tolerances by which a team's slopes may miss their step. If that binds, stability does."""
 _RESTING_BEND = 10.0
 
 
@@ -78,7 +80,7 @@ class Adaptive(NamedTuple):
             jnp.full_like(size, jnp.inf), jnp.zeros_like(size), zeros_like(system.y0) if system.sensitive else None
         )
         wide = zero > 0 if isinstance(system.stepper, Team) else None
-        signed = jax.tree.map(lambda x: x == x, system.y0) if _is_known(system.stepper) else None
+        signed = faint.first_signed(system.y0, size.ndim) if _is_known(system.stepper) else None
         return Memory(size, size, sizing.Try(zero, zero == 0, zero), zero, zero, none, mode, none, wide, signed), code
 
     def look(
@@ -132,7 +134,12 @@ class Adaptive(NamedTuple):
         bend = pin(squared(select(first, scale(size, front.powers[1]), subtract(after, before))))
         member = self.stepper(system, memory)
         power = jnp.where(first, stepper.start_power, member.power).astype(jnp.float32)
-        if _is_known(stepper):
+        unstable = jnp.bool_(False)
+        if memory.wide is not None:
+            # Past the edge of stability the estimate has blind spots, where the interpolant goes wrong all the same.
+            misfit = pin(squared(stepper.misfit(front, system.span.direction * size)) * (1 / _MISFIT**2))
+            error, unstable = jnp.maximum(error, misfit), (misfit > error) & ~first
+        if memory.signed is not None:
             stable, moving = 0.9 * member.extents[0], bend > _RESTING_BEND**2
             overreach = faint.overreach(system, self.tolerance, memory.signed, trial, stable, moving)
             error = jnp.maximum(error, sizing.error_for(overreach, stepper.power))
@@ -177,9 +184,12 @@ class Adaptive(NamedTuple):
         last = sizing.Try(room, accepted, change)
         wide, signed = memory.wide, memory.signed
         if wide is not None:
-            wide = jnp.where(accepted, bend < jnp.where(wide & ~first, _WIDE_BEND[1] ** 2, _WIDE_BEND[0] ** 2), wide)
+            wide = (
+                jnp.where(accepted, bend < jnp.where(wide & ~first, _WIDE_BEND[1] ** 2, _WIDE_BEND[0] ** 2), wide)
+                | unstable
+            )
         if signed is not None:
-            signed = select(accepted, faint.still_signed(signed, old.y, front.y), signed)
+            signed = select(accepted, faint.still_signed(self.tolerance, signed, old.y, front.y), signed)
         memory = Memory(*sizes, last, stiffness, count, memory.tries + 1, memory.mode, memory.looks, wide, signed)
         return Verdict(accepted, restart, code, memory)
 

@@ -5,6 +5,7 @@ turn it negative. What it then grows into is wrong in every digit. Such a compon
 `dt f / y`, at the first and the last entry of the block, and the step is held to what follows that rate.
 """
 
+from math import prod
 from typing import Any
 
 import jax
@@ -17,11 +18,26 @@ from .tolerance import Tolerance
 # Of rate times step. Past the first, a scheme's other roots overtake a decay that varies; past the second, the
 # interpolant of a growth dips below zero.
 _DECAY, _GROWTH = 0.7, 3.3
+_MOST_UNKNOWNS = 64
 
 
-def still_signed(signed: Tree, before: Tree, after: Tree) -> Tree:
-    """Which components have never changed sign. The others oscillate, or are noise, and need no care."""
-    return jax.tree.map(lambda s, a, b: s & (jnp.sign(a.real) * jnp.sign(b.real) >= 0), signed, before, after)
+def first_signed(y0: Tree, rank: int) -> Tree:
+    """The components to watch; None for a large state. The far tail of a wave on a grid grows just like a population."""
+    size = sum(prod(x.shape[: x.ndim - rank]) for x in y0)
+    return [x != 0 for x in y0] if isinstance(size, int) and size <= _MOST_UNKNOWNS else None
+
+
+def _is_faint(rtol: Array, atol: Array, y: Array) -> Array:
+    return abs(y) * cast(2.7 * jnp.sqrt(rtol), y.real) < cast(atol, y.real)
+
+
+def still_signed(tolerance: Tolerance, signed: Tree, before: Tree, after: Tree) -> Tree:
+    """Which components have kept one sign since they became faint. The others oscillate, or are noise."""
+
+    def kept(rtol: Array, atol: Array, signed: Array, before: Array, after: Array) -> Array:
+        return (signed | ~_is_faint(rtol, atol, before)) & ((before.real > 0) == (after.real > 0))
+
+    return jax.tree.map(kept, *tolerance, signed, before, after)
 
 
 def overreach(system: Any, tolerance: Tolerance, signed: Tree, trial: Trial, stable: Array, moving: Array) -> Array:
@@ -41,6 +57,6 @@ def overreach(system: Any, tolerance: Tolerance, signed: Tree, trial: Trial, sta
         growth = jnp.where(
             (early > 0) & (late > 0.95 * early) & (end * jnp.sign(y) > 2 * abs(y)), late * (1 / _GROWTH), decay
         )
-        return jnp.where(signed & (abs(y) * cast(2.7 * jnp.sqrt(rtol), y) < cast(atol, y)), growth, 0)
+        return jnp.where(signed & _is_faint(rtol, atol, y), growth, 0)
 
     return system.largest(jax.tree.map(share, *tolerance, signed, trial.front.before, trial.front.y, *trial.rates))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from ...runtime.arrays import Array, Tree, add, namespace, pin, scale, stack, subtract, zeros_like
 from .sums import plus, weighted_sum, weighted_sums
@@ -48,6 +49,11 @@ class History:
         return add(
             front.y, add(weighted_sum(pin(weights), front.powers), scale(theta, subtract(front.y, front.before)))
         )
+
+    def misfit(self, front: Front, dt: Array) -> Tree:
+        """What the integral of the slopes misses over the step."""
+        mean = weighted_sum(np.array([(-1) ** k / (k + 1) for k in range(self.terms)]), front.powers)
+        return subtract(subtract(front.y, front.before), scale(dt, mean))
 
     def finish(self, front: Front, dt: Array) -> tuple[Tree, Tree]:
         rests = namespace(self.nodes).stack([self.nodes**k / k for k in range(1, self.terms + 1)], axis=1)

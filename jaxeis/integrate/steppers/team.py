@@ -10,6 +10,9 @@ import numpy as np
 from ...runtime.arrays import Array
 from .varying import Varying
 
+_CAUTION = 2.0
+"""A factor on the companion's error estimate, so that a tolerance means about the same error with either scheme."""
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -20,10 +23,17 @@ class Team(Varying):
 
     @staticmethod
     def led_by(leader: Varying, companion: Varying) -> "Team":
-        """The companion has no defects to mend, as a change of step does not cost it an order."""
+        """A change of step does not cost the companion an order, so it has no defects to mend."""
         assert leader.defects is not None
-        if companion.defects is None:
-            companion = replace(companion, defects=leader.defects * [0, 1])
+        slopes, offsets = companion.from_slopes.copy(), companion.from_offsets.copy()
+        slopes[-1], offsets[-1] = _CAUTION * slopes[-1], _CAUTION * offsets[-1]
+        companion = replace(
+            companion,
+            from_slopes=slopes,
+            from_offsets=offsets,
+            error_constant=_CAUTION * companion.error_constant,
+            defects=leader.defects * [0, 1],
+        )
         return Team(*(getattr(leader, x.name) for x in fields(leader)), companion)  # type: ignore[call-arg]
 
     def member(self, wide: Array) -> Varying:
