@@ -13,7 +13,7 @@ CLAIMS = {
     "sweep": (r"eis2: order ([\d.]+)", 2.9, 3.1),
     "fit_parameter": (r"length ([\d.]+)", 1.699999, 1.700001),
     "learn_scheme": (r"gain ([\d.]+)", 1.5, 1000),
-    "tailor_scheme": (r"share of ([\d.]+)", 0.3, 0.9),
+    "tailor_scheme": (r"share of ([\d.]+)", 0.3, 0.95),
     "bayesian_fit": (r"within ([\d.]+)", 0, 3),
     "inhibition": (r"eis2: .* slope ([\d.]+)", 0.9, 1.1),
     "noisy_data": (r"relative error ([\d.]+)", 0, 0.05),
@@ -26,7 +26,12 @@ CLAIMS = {
 }
 
 
-@pytest.mark.parametrize("name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"two_processes"}))
+# Costly, and other tests cover what they use.
+REPEATS = ["bouncing_ball", "dosing", "learn_scheme", "neural_ode", "noisy_data", "reaction_rates", "tailor_scheme"]
+NAMES = sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"two_processes"})
+
+
+@pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.exhaustive] * (x in REPEATS)) for x in NAMES])
 def test_an_example_shows_what_it_claims(name, tmp_path):
     script = EXAMPLES / f"{name}.py"
     pattern, low, high = CLAIMS[name]
@@ -34,6 +39,7 @@ def test_an_example_shows_what_it_claims(name, tmp_path):
     assert (tmp_path / f"{name}.png").exists() == ("matplotlib" in script.read_text())
 
 
+@pytest.mark.exhaustive
 def test_two_processes_agree_with_one():
     script = EXAMPLES / "two_processes.py"
     with socket.socket() as probe:

@@ -51,7 +51,10 @@ def test_gradients_in_the_coefficients_match_finite_differences(scheme, derivati
 
 
 @every_loop
-@pytest.mark.parametrize("outer, inner", [(jax.jacfwd, jax.grad), (jax.grad, jax.grad), (jax.grad, jax.jacfwd)])
+@pytest.mark.parametrize(
+    "outer, inner",
+    [(jax.jacfwd, jax.grad), (jax.grad, jax.grad), pytest.param(jax.grad, jax.jacfwd, marks=pytest.mark.exhaustive)],
+)
 def test_second_derivatives_match_the_closed_form(mode, outer, inner):
     def end(rate):
         return solve(decay, 3.0, 0.0, 2.0, args=rate, scheme="eis2", **mode).y

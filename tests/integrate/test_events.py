@@ -143,7 +143,7 @@ def test_an_update_may_stop_the_motion_and_events_combine_with_jumps():
     )
 
 
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("x64", [pytest.param(True, marks=pytest.mark.exhaustive), False])
 def test_a_ball_whose_bounces_pile_up_never_falls_through_the_floor(x64):
     with jax.enable_x64(x64):
         floors, restitutions = (

@@ -5,7 +5,7 @@ import optax
 import pytest
 from support import circle, geometric_mean, held_out, oscillator, reciprocal, riccati
 
-from jaxeis import Problem, adams_bashforth, analyze, get_scheme, learn
+from jaxeis import Problem, adams_bashforth, analyze, get_scheme, learn, solve
 from jaxeis.learning.family import Family, Point
 from jaxeis.learning.methods import first_order
 from jaxeis.learning.progress import Progress
@@ -20,6 +20,18 @@ def test_learning_from_eis3a_doubles_its_accuracy_on_unseen_problems():
     assert analyze(result.scheme).order == 4 and result.history[-1] < result.history[0]
     before, after = (held_out().errors(held_out().solve(scheme, 400).y) for scheme in ("eis3a", result.scheme))
     assert geometric_mean(before / after) > 2
+
+
+def test_learning_for_a_tolerance_saves_evaluations_on_a_fresh_start():
+    scheme = learn(CIRCLE, init="wide3", rtol=1e-7, iterations=1, polish=300).scheme
+
+    def cost(scheme):
+        tolerances = np.geomspace(1e-8, 1e-5, 8)
+        found = jax.vmap(lambda rtol: solve(oscillator, circle(1.0), 0.0, 6.0, scheme=scheme, rtol=rtol))(tolerances)
+        errors = np.linalg.norm(found.y - circle(7.0), axis=1)
+        return np.exp(np.polyval(np.polyfit(np.log(errors), np.log(found.evals), 1), np.log(1e-7)))
+
+    assert cost(scheme) < 0.85 * cost("wide3")
 
 
 @pytest.mark.parametrize("stages", [2, 5, 8])

@@ -4,7 +4,7 @@ import pytest
 from support import run_python
 
 
-@pytest.mark.parametrize("kind", ["fixed", "adaptive"])
+@pytest.mark.parametrize("kind", [pytest.param("fixed", marks=pytest.mark.exhaustive), "adaptive"])
 def test_ensembles_and_sharded_states_on_four_devices(kind):
     assert "all agree" in run_python(
         Path(__file__).with_name("on_four_devices.py"),
