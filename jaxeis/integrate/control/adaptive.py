@@ -16,18 +16,15 @@ from ..output.failure import first_failure
 from ..output.solution import Status
 from ..steppers.protocol import Front, Slope, Trial
 from ..steppers.team import Team
-from . import faint, sizing, spectrum
+from . import choice, faint, sizing, spectrum
 from .opening import first_size
 from .pace import Stretch, Verdict
 from .tolerance import Tolerance
 
 _STIFF_BEND = 100.0
 """A step is held back by stability if the solution bends over it by less than this many tolerances."""
-_WIDE_BEND = (500.0, 900.0)
-"""A team's companion takes over below the first bend, where accuracy is loose or no concern, until the second."""
-_MISFIT = 4.0
-"""The tolerances by which a team's slopes may miss their step. If that binds, stability does."""
 _RESTING_BEND = 10.0
+"""Below this, the solution has come to rest."""
 
 
 class Plan(NamedTuple):
@@ -136,9 +133,8 @@ class Adaptive(NamedTuple):
         power = jnp.where(first, stepper.start_power, member.power).astype(jnp.float32)
         unstable = jnp.bool_(False)
         if memory.wide is not None:
-            # Past the edge of stability the estimate has blind spots, where the interpolant goes wrong all the same.
-            misfit = pin(squared(stepper.misfit(front, system.span.direction * size)) * (1 / _MISFIT**2))
-            error, unstable = jnp.maximum(error, misfit), (misfit > error) & ~first
+            misfit = pin(squared(stepper.misfit(front, system.span.direction * size)))
+            error, unstable = choice.checked(error, misfit, rounding)
         if memory.signed is not None:
             stable, moving = 0.9 * member.extents[0], bend > _RESTING_BEND**2
             overreach = faint.overreach(system, self.tolerance, memory.signed, trial, stable, moving)
@@ -184,10 +180,7 @@ class Adaptive(NamedTuple):
         last = sizing.Try(room, accepted, change)
         wide, signed = memory.wide, memory.signed
         if wide is not None:
-            wide = (
-                jnp.where(accepted, bend < jnp.where(wide & ~first, _WIDE_BEND[1] ** 2, _WIDE_BEND[0] ** 2), wide)
-                | unstable
-            )
+            wide = choice.next_wide(wide, bend, unstable, accepted, first)
         if signed is not None:
             signed = select(accepted, faint.still_signed(self.tolerance, signed, old.y, front.y), signed)
         memory = Memory(*sizes, last, stiffness, count, memory.tries + 1, memory.mode, memory.looks, wide, signed)

@@ -22,7 +22,7 @@ _MOST_UNKNOWNS = 64
 
 
 def first_signed(y0: Tree, rank: int) -> Tree:
-    """The components to watch; None for a large state. The far tail of a wave on a grid grows just like a population."""
+    """The components to watch; None for a large state. On a grid, a wave's far tail grows like a population."""
     size = sum(prod(x.shape[: x.ndim - rank]) for x in y0)
     return [x != 0 for x in y0] if isinstance(size, int) and size <= _MOST_UNKNOWNS else None
 
