@@ -1,7 +1,6 @@
 """Evaluations that adaptive steps spend, against Runge-Kutta pairs: on unseen models, varying ones, and DETEST."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -23,20 +22,12 @@ TARGETS = [1e-4, 1e-8, 1e-11]
 UNSEEN = [1e-3, 1e-6, 1e-10]
 
 
-def curves(method: Method, problems: Sequence[Problem], periodic: bool = False) -> list[np.ndarray]:
-    """For problems that differ in `y0`: the error and the evaluations at each of `TOLERANCES`, as two rows."""
-    run = jax.jit(lambda y0, tolerance: method.run(replace(problems[0], y0=y0), tolerance, tries=20_000))
-
-    def point(problem: Problem, tolerance: float) -> tuple[float, int]:
-        found = run(np.asarray(problem.y0, float), tolerance)
-        # An orbit that closes is known better than SciPy computes it.
-        return end_error(problem, found.y, problem.y0 if periodic else None), int(found.evals)
-
-    return [np.transpose([point(problem, x) for x in TOLERANCES]) for problem in problems]
-
-
 def curve(method: Method, problem: Problem, periodic: bool = False) -> np.ndarray:
-    return curves(method, [problem], periodic)[0]
+    """The error and the evaluations at each of `TOLERANCES`, shape (2, tolerances)."""
+    run = jax.jit(partial(method.run, problem, tries=20_000))
+    # An orbit that closes is known better than SciPy computes it.
+    error = partial(end_error, problem, wanted=problem.y0 if periodic else None)
+    return np.transpose([(error(found.y), int(found.evals)) for found in map(run, TOLERANCES)])
 
 
 def evals_at(points: np.ndarray, target: float) -> float:

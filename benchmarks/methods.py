@@ -45,7 +45,7 @@ def ours(scheme: Any = None, adaptive: bool = True) -> Method:
         found = jaxeis.solve(p.f, p.y0, p.t0, p.t1, scheme=scheme, args=p.args, ts=ts, **mode)
         return Run(found.y if ts is None else found.ys, found.evals, found.steps)
 
-    return Method("jaxeis", getattr(scheme, "name", scheme) or "default", adaptive, run)
+    return Method("jaxeis", str(getattr(scheme, "name", scheme) or "default"), adaptive, run)
 
 
 def peer(name: str, adaptive: bool = True) -> Method:

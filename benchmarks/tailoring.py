@@ -4,18 +4,30 @@ import time
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxeis
 from jaxeis.studies.problems import HELD_OUT
 from jaxeis.studies.tables import table
 
-from .common import geometric_mean, save
-from .evaluations import curves, evals_at
+from .common import geometric_mean, save, scipy_solution
+from .evaluations import TOLERANCES, evals_at
 from .methods import ours
 
 MODELS = ["henon_heiles", "fitzhugh_nagumo", "repressilator"]
 RTOL, TRAINED, FRESH = 1e-7, 3, 8
+
+
+def costs(scheme: Any, starts: list[jaxeis.Problem]) -> np.ndarray:
+    """Each start's evaluations for an error of `RTOL`: the largest at 41 output times, and that at the end alone."""
+    ts, found = np.linspace(starts[0].t0, starts[0].t1, 41), []
+    run = jax.jit(lambda y0, tolerance: ours(scheme).run(replace(starts[0], y0=y0), tolerance, ts))
+    for start in starts:
+        runs, wanted = [run(start.y0, x) for x in TOLERANCES], np.array([*map(scipy_solution(start), ts)])
+        errors, evals = np.array([abs(x.y - wanted).max(1) for x in runs]), [int(x.evals) for x in runs]
+        found.append([evals_at(np.array([x, evals]), RTOL) for x in (errors.max(1), errors[:, -1])])
+    return np.array(found)
 
 
 def measure(name: str) -> dict[str, Any]:
@@ -27,13 +39,15 @@ def measure(name: str) -> dict[str, Any]:
     begun = time.perf_counter()
     scheme = jaxeis.learn(starts[:TRAINED], init="accurate6", rtol=RTOL).scheme
     seconds = time.perf_counter() - begun
-    mine, default = (np.array([evals_at(x, RTOL) for x in curves(ours(s), starts[TRAINED:])]) for s in (scheme, None))
-    return {"seconds": seconds, "ratio": geometric_mean(mine / default)}
+    ratios = costs(scheme, starts[TRAINED:]) / costs(None, starts[TRAINED:])
+    return {"seconds": seconds, "ratios": [*map(geometric_mean, ratios.T)]}
 
 
 def main() -> None:
     results = {name: measure(name) for name in MODELS}
-    rows = [[name, f"{x['seconds']:.0f}", f"{x['ratio']:.2f}"] for name, x in results.items()]
-    rows.append(["geometric mean", "", f"{geometric_mean(x['ratio'] for x in results.values()):.2f}"])
-    print(table(["model", "seconds to learn", f"evaluations over the default's, at {RTOL:.0e}"], rows, left=1))
+    rows = [[name, f"{x['seconds']:.0f}", *map("{:.2f}".format, x["ratios"])] for name, x in results.items()]
+    means = map(geometric_mean, zip(*(x["ratios"] for x in results.values())))
+    rows.append(["geometric mean", "", *map("{:.2f}".format, means)])
+    print(f"Evaluations over the default's, for an error of {RTOL:.0e}.")
+    print(table(["model", "seconds to learn", "at output times", "at the end"], rows, left=1))
     save("tailoring", results)

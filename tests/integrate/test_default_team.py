@@ -31,7 +31,7 @@ def test_each_lane_has_the_scheme_that_suits_it():
     assert team.evals[0] == alone.evals[0]
     # Tsit5 is stable to 3.5 in 6 evaluations. A named scheme is used alone, and accurate6 is stable to 1.45.
     assert team.evals[1] < 1.25 * 6 * 30 * 40 / 3.5 and alone.evals[1] > 0.9 * 6 * 30 * 40 / 1.45
-    assert team.evals.tolist() == pytest.approx([run(*x).evals for x in zip(rates, tolerances)], rel=0.02)
+    assert team.evals.tolist() == pytest.approx([int(run(*x).evals) for x in zip(rates, tolerances)], rel=0.02)
 
 
 def test_reverse_mode_repeats_each_change_of_scheme():
