@@ -50,13 +50,13 @@ def draw(errors: dict[str, list[float]]) -> None:
         axes.loglog(
             BUDGETS, errors[name], "o-", color=colour, markersize=4, linewidth=2.5 if name == "accurate6" else 1.3
         )
-        label = {"accurate6": "jaxeis default", "eis3b": "the paper's best"}.get(name, name)
+        label = {"eis3b": "the paper's best"}.get(name, name)
         offset = (7, {"RK4": 4, "eis3b": -4}.get(name, 0))
         axes.annotate(
             label, (BUDGETS[-1], errors[name][-1]), offset, textcoords="offset points", va="center", color=colour
         )
     axes.set(xlabel="evaluations of $f$", ylabel="error at the end (geometric mean)", xlim=(280, 2900))
-    axes.set_title("Ten problems that the default scheme never saw", fontsize=11)
+    axes.set_title("Ten problems that the learned scheme never saw", fontsize=11)
     axes.set_xticks(REPORTED, map(str, REPORTED))
     axes.set_xticks([], minor=True)
     axes.grid(color="0.92")

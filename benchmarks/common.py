@@ -81,10 +81,12 @@ def draw_times(name: str, panels: Mapping[str, Mapping[str, list[tuple[float, fl
     columns = min(len(panels), 3)
     rows = -(-len(panels) // columns)
     figure = Figure(figsize=(4.6 * columns, 3.6 * rows), layout="constrained")
-    colours = ["#0072B2", "#D55E00", "#E69F00", "#009E73", "#CC79A7", "0.4"]
+    labels = max(panels.values(), key=len)
+    colours = dict(zip(labels, ["#0072B2", "#D55E00", "#E69F00", "#009E73", "#CC79A7", "0.4"]))
     for i, (title, curves) in enumerate(panels.items()):
         axes = figure.add_subplot(rows, columns, i + 1)
-        for colour, (label, curve) in zip(colours, curves.items()):
+        for label, curve in curves.items():
+            colour = colours.get(label, "0.7")
             seconds, errors = np.transpose([point for point in curve if point[1] < 1])
             axes.loglog(
                 errors, 1e3 * seconds, "o-", color=colour, ms=3, lw=2.5 if "jaxeis" in label else 1.2, label=label

@@ -49,6 +49,7 @@ def test_more_step_sizes_trace_and_compile_no_more():
             convergence(lambda t, y, args: calls.append(t) or -(y**3), 1.0, 0.0, 1.0, steps, "eis2", reciprocal)
         return len(calls), len(events)
 
+    cost([5, 10])  # The first call in a process also compiles a conversion of y0.
     assert cost([10, 20, 40]) == cost(list(range(10, 100, 10))) == (1, 1)
 
 
