@@ -33,13 +33,14 @@ def curve(method: Method, problem: Problem, periodic: bool = False) -> np.ndarra
 def evals_at(points: np.ndarray, target: float) -> float:
     """The evaluations for an error of `target`, by a line through the points nearest to it.
 
-    A fit, because the error at one tolerance can be small by luck. NaN if no tolerance comes close.
+    A fit, because the error at one tolerance can be small by luck; but never fewer than some run took. NaN if no
+    tolerance comes close.
     """
     errors, evals = np.log(points[:, np.isfinite(points[0])])
     if errors.min() > np.log(3 * target):
         return np.nan
     near = np.argsort(abs(errors - np.log(target)))[:10]
-    return float(np.exp(np.polyval(np.polyfit(errors[near], evals[near], 1), np.log(target))))
+    return float(np.exp(max(np.polyval(np.polyfit(errors[near], evals[near], 1), np.log(target)), evals.min())))
 
 
 def held_out() -> dict[str, Any]:
