@@ -26,7 +26,7 @@ def costs(scheme: Any, starts: list[jaxeis.Problem]) -> np.ndarray:
     for start in starts:
         runs, wanted = [run(start.y0, x) for x in TOLERANCES], np.array([*map(scipy_solution(start), ts)])
         errors, evals = np.array([abs(x.y - wanted).max(1) for x in runs]), [int(x.evals) for x in runs]
-        found.append([evals_at(np.array([x, evals]), RTOL) for x in (errors.max(1), errors[:, -1])])
+        found.append([evals_at(np.array([x + 1e-16, evals]), RTOL) for x in (errors.max(1), errors[:, -1])])
     return np.array(found)
 
 

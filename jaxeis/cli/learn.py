@@ -23,7 +23,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "seed": {"type": int, "help": "for the random starts (0)"},
     "starts": {"type": int, "help": "random starts (32)"},
     "iterations": {"type": int, "help": "Adam steps through the solver (200)"},
-    "polish": {"type": int, "help": "BFGS iterations afterwards (5 x iterations; 12 x with --rtol)"},
+    "polish": {"type": int, "help": "BFGS iterations afterwards (5 x iterations; 20 x with --rtol)"},
     "steps": {"type": int, "nargs": "+", "metavar": "N", "help": "step counts (for 400 and 800 evaluations)"},
     "rtol": {"type": float, "nargs": "+", "help": "in place of steps: train through the adaptive solver"},
     "truncation_order": {"type": int, "metavar": "P", "help": "less than the stages allows wide stability (stages)"},

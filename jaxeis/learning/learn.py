@@ -80,7 +80,7 @@ def learn(
             solve in it, and the best eighth go on through the solver.
         optimizer: any optax optimizer. The default is Adam with a decaying rate.
         iterations: the optimizer's steps through the solver.
-        polish: iterations of BFGS afterwards. The default is 5 × `iterations`, 12 × with `rtol`, or none with
+        polish: iterations of BFGS afterwards. The default is 5 × `iterations`, 20 × with `rtol`, or none with
             your own `optimizer`.
         steps: the step counts to train at. The default spends 400 and 800 evaluations on a problem.
         error: "trajectory" (the root mean square over all steps), "max", "end", or a function from
@@ -108,7 +108,7 @@ def learn(
     if measure is None:
         raise ValueError(f"Unknown error measure {error!r}. Give a function, or one of: {', '.join(MEASURES)}.")
     iterations = count("iterations", iterations)
-    usual = (5 if rtol is None else 12) * iterations * (optimizer is None)
+    usual = (5 if rtol is None else 20) * iterations * (optimizer is None)
     polish = usual if polish is None else polish and count("polish", polish)
 
     if rtol is not None and steps is not None:

@@ -14,7 +14,7 @@ TEAM = ("accurate6", "stable6")
 
 PURPOSES = {
     "accurate6": "the default: most accurate for the work",
-    "stable6": "the adaptive default, at loose errors and on decays",
+    "stable6": "its companion, for loose errors and decays",
     "cheap4": "errors of 1e-3 to 1e-5",
     "wide3": "wide stability, for the method of lines",
     "parallel5": "one batched call of f a step",
