@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...runtime.arrays import Array, Tree, add, cast, is_traced, namespace, scale, stack, subtract, unstack, zeros_like
+from ...runtime.arrays import Array, Tree, add, cast, is_traced, scale, stack, subtract, unstack, zeros_like
 
 
 class Stacked(NamedTuple):
@@ -90,14 +90,10 @@ def outer(weights: Array, state: Tree) -> Stacked:
     return Stacked(jax.tree.map(lambda x: column(weights, x[None]) * x[None], state))
 
 
-def combine(matrix: Array, totals: Array, rows: Rows) -> Rows:
+def combine(matrix: Array, totals: Array, rows: Stacked) -> Stacked:
     """`weighted_sums`, through differences from the last row, as the `totals` of the weights are known better."""
     last = row(rows, -1)
-    if isinstance(rows, Stacked):
-        return add(weighted_sums(matrix, minus(rows, last)), outer(totals, last))
-    return weighted_sums(
-        namespace(matrix, totals).column_stack([matrix[:, :-1], totals]), [*minus(rows[:-1], last), last]
-    )
+    return add(weighted_sums(matrix, minus(rows, last)), outer(totals, last))
 
 
 def polynomial(coefficients: list[Tree], x: Array) -> Tree:
