@@ -1,0 +1,230 @@
+"""One LLVM function under construction: its instructions, loops and branches, and at last its text."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import count
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .values import BOOL, INDEX, Value, llvm_type
+
+
+class Region:
+    """Statements that run one after another. While it is `open`, later code can use its values."""
+
+    def __init__(self) -> None:
+        self.statements: list[Value | Loop | Branch] = []
+        self.open = True
+
+
+@dataclass
+class Loop:
+    carried: list[Value]
+    """Each has as its operands its first value and its next."""
+    test: Region = field(default_factory=Region)
+    body: Region = field(default_factory=Region)
+    going: Value | None = None
+
+
+@dataclass
+class Branch:
+    condition: Value
+    arms: tuple[Region, Region]
+    merged: list[Value]
+    """Each has as its operands its values in the two arms."""
+
+
+class Function:
+    def __init__(self) -> None:
+        self.entry = self.region = Region()
+        self.globals: dict[str, str] = {}
+        """Declarations and constant tables, by name."""
+        self.epoch = 0
+        """It changes whenever memory may have."""
+        self._shared: dict[Hashable, Value] = {}
+        self._roots: list[Value] = []
+
+    def constant(self, number: ArrayLike, dtype: np.dtype, width: int = 1) -> Value:
+        known = np.asarray(number).astype(dtype, copy=False)
+        key = (dtype, width, known.tobytes())
+        if (found := self._shared.get(key)) is None:
+            found = self._shared[key] = Value(self, dtype, width, "")
+            found.known = known.reshape(() if known.size == 1 else -1)
+        return found
+
+    def index(self, number: int) -> Value:
+        return self.constant(number, INDEX)
+
+    def argument(self, name: str, dtype: np.dtype = INDEX) -> Value:
+        found = Value(self, dtype, 1, "")
+        found.name = name
+        return found
+
+    def pure(
+        self, template: str, dtype: np.dtype, width: int, operands: tuple[Value, ...], epoch: int | None = None
+    ) -> Value:
+        """An instruction with no effect. One that depends on the arguments alone runs once, at the entry.
+
+        One that reads memory which may change holds for its `epoch`, and stays where it is.
+        """
+        key = (template, operands, dtype, epoch)
+        found = self._shared.get(key)
+        if found is None or not found.region.open:
+            found = self._shared[key] = Value(self, dtype, width, template, operands)
+            if epoch is not None:
+                found.region = self.region
+            for operand in operands:
+                if operand.region is not self.entry:
+                    found.region = self.region
+            found.region.statements.append(found)
+        return found
+
+    def call(self, name: str, dtype: np.dtype, width: int, operands: Sequence[Value]) -> Value:
+        """Of a function with no effect."""
+        result = llvm_type(dtype, width)
+        self.globals[name] = f"declare {result} @{name}({', '.join(x.type for x in operands)}) nounwind readnone"
+        arguments = ", ".join(f"{x.type} {{{i}}}" for i, x in enumerate(operands))
+        return self.pure(f"call {result} @{name}({arguments})", dtype, width, tuple(operands))
+
+    def effect(self, template: str, *operands: Value) -> None:
+        statement = Value(self, BOOL, 0, template, operands)
+        self.region.statements.append(statement)
+        self._roots.append(statement)
+        self.epoch += 1
+
+    @contextmanager
+    def _within(self, region: Region) -> Iterator[None]:
+        outer, self.region = self.region, region
+        yield
+        self.region, region.open = outer, False
+
+    @contextmanager
+    def at_entry(self) -> Iterator[None]:
+        """For effects that must come before the loops and branches that are being built."""
+        current, self.region = self.region, self.entry
+        yield
+        self.region = current
+
+    def _merged(self, like: Value) -> Value:
+        found = Value(self, like.dtype, like.width, "")
+        found.region = self.region
+        return found
+
+    def loop(
+        self,
+        first: Sequence[Value],
+        going: Callable[[list[Value]], Value],
+        body: Callable[[list[Value]], Sequence[Value]],
+    ) -> list[Value]:
+        """`while going(values): values = body(values)`."""
+        loop = Loop([self._merged(x) for x in first])
+        self.epoch += 1
+        with self._within(loop.test):
+            for value in loop.carried:
+                value.region = loop.test
+            loop.going = going(loop.carried)
+            with self._within(loop.body):
+                for value, before, after in zip(loop.carried, first, body(loop.carried), strict=True):
+                    value.operands = (before, after.widened(value.width))
+        for value in loop.carried:
+            value.region = self.region
+        self.region.statements.append(loop)
+        self._roots.append(loop.going)
+        self.epoch += 1
+        return loop.carried
+
+    def repeat(
+        self, times: int, body: Callable[[Value, list[Value]], Sequence[Value]], first: Sequence[Value] = ()
+    ) -> list[Value]:
+        """`for i in range(times): values = body(i, values)`."""
+        if times <= 1:
+            return list(body(self.index(0), list(first)) if times else first)
+        return self.loop([self.index(0), *first], lambda x: x[0] < times, lambda x: [x[0] + 1, *body(x[0], x[1:])])[1:]
+
+    def branch(
+        self, condition: Value, yes: Callable[[], Sequence[Value]], no: Callable[[], Sequence[Value]]
+    ) -> list[Value]:
+        """The arms must give values of the same types."""
+        if condition.known is not None:
+            return list(yes() if condition.known else no())
+        branch, results = Branch(condition, (Region(), Region()), []), []
+        for region, arm in zip(branch.arms, (yes, no)):
+            with self._within(region):
+                results.append(arm())
+        for pair in zip(*results, strict=True):
+            branch.merged.append(value := self._merged(pair[0]))
+            value.operands = pair
+        self.region.statements.append(branch)
+        self._roots.append(condition)
+        return branch.merged
+
+    def text(self) -> str:
+        """The blocks, with only the instructions that an effect depends on."""
+        live, waiting = set(self._roots), list(self._roots)
+        while waiting:
+            for operand in waiting.pop().operands:
+                if operand not in live:
+                    live.add(operand)
+                    waiting.append(operand)
+        printer = _Printer(live)
+        printer.region(self.entry)
+        return "\n".join(printer.lines)
+
+
+class _Printer:
+    def __init__(self, live: set[Value]) -> None:
+        self.live, self.lines, self.numbers, self.label = live, ["entry:"], count(), "entry"
+
+    def name(self, value: Value) -> str:
+        if not value.name:
+            value.name = f"%v{next(self.numbers)}" if value.known is None else value.literal()
+        return value.name
+
+    def start(self, label: str) -> None:
+        self.lines.append(f"{label}:")
+        self.label = label
+
+    def region(self, region: Region) -> None:
+        for statement in region.statements:
+            if isinstance(statement, Loop):
+                self.loop(statement)
+            elif isinstance(statement, Branch):
+                self.branch(statement)
+            elif statement in self.live:
+                text = statement.template.format(*[x.name or self.name(x) for x in statement.operands])
+                self.lines.append(f"{self.name(statement)} = {text}" if statement.width else text)
+
+    def merges(self, values: list[Value], labels: Sequence[str]) -> str:
+        return "\n".join(
+            f"{self.name(x)} = phi {x.type} " + ", ".join(f"[{self.name(v)}, %{b}]" for v, b in zip(x.operands, labels))
+            for x in values
+            if x in self.live
+        )
+
+    def loop(self, loop: Loop) -> None:
+        assert loop.going is not None
+        label, before = f"loop{next(self.numbers)}", self.label
+        self.lines.append(f"br label %{label}")
+        self.start(label)
+        place = len(self.lines)
+        self.lines.append("")
+        self.region(loop.test)
+        self.lines.append(f"br i1 {self.name(loop.going)}, label %{label}.body, label %{label}.end")
+        self.start(f"{label}.body")
+        self.region(loop.body)
+        self.lines.append(f"br label %{label}")
+        self.lines[place] = self.merges(loop.carried, (before, self.label))
+        self.start(f"{label}.end")
+
+    def branch(self, branch: Branch) -> None:
+        label, ends = f"if{next(self.numbers)}", []
+        self.lines.append(f"br i1 {self.name(branch.condition)}, label %{label}.0, label %{label}.1")
+        for i, arm in enumerate(branch.arms):
+            self.start(f"{label}.{i}")
+            self.region(arm)
+            self.lines.append(f"br label %{label}.end")
+            ends.append(self.label)
+        self.start(f"{label}.end")
+        self.lines.append(self.merges(branch.merged, ends))

@@ -1,0 +1,298 @@
+"""The function that XLA calls. It runs a kernel once for each vector of lanes, on XLA's own threads.
+
+Workers draw the next vector from a shared counter, and each has scratch space of its own. No thread ever waits:
+whichever finishes last tells XLA, through a future. A vector's result does not depend on who computes it.
+"""
+
+import re
+from functools import cache
+
+from .abi import header
+
+# The shared job, in words: the next vector, the vectors left (and 1 for the caller), its owners, the future, XLA's
+# table of functions, the number of vectors, the workers so far, the kernel, its scratch bytes, and where scratch
+# space starts. The buffers follow.
+_TEXT = """
+declare i8* @malloc(i64)
+declare void @free(i8*)
+@no_memory = private constant [44 x i8] c"jaxeis ran out of memory for native code.  \\00"
+
+define private i64 @get(i64 %base, i64 %offset) {
+  %at = add i64 %base, %offset
+  %pointer = inttoptr i64 %at to i64*
+  %found = load i64, i64* %pointer
+  ret i64 %found
+}
+define private i32* @half(i64 %base, i64 %offset) {
+  %at = add i64 %base, %offset
+  %pointer = inttoptr i64 %at to i32*
+  ret i32* %pointer
+}
+define private void @set(i64 %base, i64 %offset, i64 %value) {
+  %at = add i64 %base, %offset
+  %pointer = inttoptr i64 %at to i64*
+  store i64 %value, i64* %pointer
+  ret void
+}
+define private i64 @bump(i64 %base, i64 %offset, i64 %change) {
+  %at = add i64 %base, %offset
+  %pointer = inttoptr i64 %at to i64*
+  %before = atomicrmw add i64* %pointer, i64 %change seq_cst
+  ret i64 %before
+}
+define private void @clear(i64 %request, i64 %size) {
+entry:
+  br label %loop
+loop:
+  %i = phi i64 [0, %entry], [%next, %loop]
+  call void @set(i64 %request, i64 %i, i64 0)
+  %next = add i64 %i, 8
+  %more = icmp slt i64 %next, %size
+  br i1 %more, label %loop, label %done
+done:
+  call void @set(i64 %request, i64 0, i64 %size)
+  ret void
+}
+define private i64 @invoke(i64 %api, i64 %offset, i64 %request) {
+  %address = call i64 @get(i64 %api, i64 %offset)
+  %function = inttoptr i64 %address to i64 (i64)*
+  %error = call i64 %function(i64 %request)
+  ret i64 %error
+}
+define private i1 @succeeds(i64 %api, i64 %offset, i64 %request) {
+entry:
+  %error = call i64 @invoke(i64 %api, i64 %offset, i64 %request)
+  %fine = icmp eq i64 %error, 0
+  br i1 %fine, label %done, label %failed
+failed:
+  call void @clear(i64 %request, i64 [size Error_Destroy_Args])
+  call void @set(i64 %request, i64 [Error_Destroy_Args.error], i64 %error)
+  %ignored = call i64 @invoke(i64 %api, i64 [Api.Error_Destroy], i64 %request)
+  br label %done
+done:
+  ret i1 %fine
+}
+define private void @list(i64 %buffers, i64 %count, i64 %target) {
+entry:
+  %bytes = mul i64 %count, 8
+  br label %test
+test:
+  %i = phi i64 [0, %entry], [%next, %copy]
+  %more = icmp slt i64 %i, %bytes
+  br i1 %more, label %copy, label %done
+copy:
+  %buffer = call i64 @get(i64 %buffers, i64 %i)
+  %data = call i64 @get(i64 %buffer, i64 [Buffer.data])
+  call void @set(i64 %target, i64 %i, i64 %data)
+  %next = add i64 %i, 8
+  br label %test
+done:
+  ret void
+}
+define private void @count_down(i64 %job) {
+entry:
+  %space = alloca [32 x i64]
+  %before = call i64 @bump(i64 %job, i64 8, i64 -1)
+  %future = call i64 @get(i64 %job, i64 24)
+  %last = icmp eq i64 %before, 1
+  %awaited = icmp ne i64 %future, 0
+  %tell = and i1 %last, %awaited
+  br i1 %tell, label %signal, label %done
+signal:
+  %request = ptrtoint [32 x i64]* %space to i64
+  %api = call i64 @get(i64 %job, i64 32)
+  call void @clear(i64 %request, i64 [size Future_SetAvailable_Args])
+  call void @set(i64 %request, i64 [Future_SetAvailable_Args.future], i64 %future)
+  %ignored = call i1 @succeeds(i64 %api, i64 [Api.Future_SetAvailable], i64 %request)
+  br label %done
+done:
+  ret void
+}
+define private void @release(i64 %job) {
+entry:
+  %before = call i64 @bump(i64 %job, i64 16, i64 -1)
+  %last = icmp eq i64 %before, 1
+  br i1 %last, label %free, label %done
+free:
+  %pointer = inttoptr i64 %job to i8*
+  call void @free(i8* %pointer)
+  br label %done
+done:
+  ret void
+}
+define private void @work(i64 %job) {
+entry:
+  %vectors = call i64 @get(i64 %job, i64 40)
+  %worker = call i64 @bump(i64 %job, i64 48, i64 1)
+  %address = call i64 @get(i64 %job, i64 56)
+  %kernel = inttoptr i64 %address to void (i64, i64, i64)*
+  %bytes = call i64 @get(i64 %job, i64 64)
+  %start = call i64 @get(i64 %job, i64 72)
+  %offset = mul i64 %worker, %bytes
+  %scratch = add i64 %start, %offset
+  %buffers = add i64 %job, 80
+  br label %draw
+draw:
+  %vector = call i64 @bump(i64 %job, i64 0, i64 1)
+  %more = icmp slt i64 %vector, %vectors
+  br i1 %more, label %run, label %done
+run:
+  call void %kernel(i64 %buffers, i64 %scratch, i64 %vector)
+  call void @count_down(i64 %job)
+  br label %draw
+done:
+  ret void
+}
+define private void @help(i64 %job) {
+  call void @work(i64 %job)
+  call void @release(i64 %job)
+  ret void
+}
+define private void @describe(i64 %extension) {
+  %metadata = call i64 @get(i64 %extension, i64 [Metadata_Extension.metadata])
+  call void @set(i64 %metadata, i64 [Metadata.api_version.struct_size], i64 [size Api_Version])
+  call void @set(i64 %metadata, i64 [Metadata.api_version.extension_start], i64 0)
+  call void @set(i64 %metadata, i64 [Metadata.state_type_id], i64 0)
+  %major = call i32* @half(i64 %metadata, i64 [Metadata.api_version.major_version])
+  store i32 [number API_MAJOR], i32* %major
+  %minor = call i32* @half(i64 %metadata, i64 [Metadata.api_version.minor_version])
+  store i32 [number API_MINOR], i32* %minor
+  %traits = call i32* @half(i64 %metadata, i64 [Metadata.traits])
+  store i32 0, i32* %traits
+  ret void
+}
+
+define i64 @jaxeis_dispatch(i64 %frame, i64 %kernel, i64 %bytes, i64 %vectors) {
+entry:
+  %space = alloca [32 x i64]
+  %answer = alloca i64
+  %request = ptrtoint [32 x i64]* %space to i64
+  %api = call i64 @get(i64 %frame, i64 [CallFrame.api])
+  %extension = call i64 @get(i64 %frame, i64 [CallFrame.extension_start])
+  %extended = icmp ne i64 %extension, 0
+  br i1 %extended, label %inspect, label %begin
+inspect:
+  %type.at = call i32* @half(i64 %extension, i64 [Metadata_Extension.extension_base.type])
+  %type = load i32, i32* %type.at
+  %asked = icmp eq i32 %type, [number Extension_Metadata]
+  br i1 %asked, label %metadata, label %begin
+metadata:
+  call void @describe(i64 %extension)
+  ret i64 0
+begin:
+  %context = call i64 @get(i64 %frame, i64 [CallFrame.ctx])
+  %several = icmp sgt i64 %vectors, 1
+  br i1 %several, label %threads, label %allocate
+threads:
+  store i64 1, i64* %answer
+  %answer.at = ptrtoint i64* %answer to i64
+  call void @clear(i64 %request, i64 [size ThreadPool_NumThreads_Args])
+  call void @set(i64 %request, i64 [ThreadPool_NumThreads_Args.ctx], i64 %context)
+  call void @set(i64 %request, i64 [ThreadPool_NumThreads_Args.num_threads], i64 %answer.at)
+  %pooled = call i1 @succeeds(i64 %api, i64 [Api.ThreadPool_NumThreads], i64 %request)
+  %pool = load i64, i64* %answer
+  %plenty = icmp sgt i64 %pool, %vectors
+  %useful = select i1 %plenty, i64 %vectors, i64 %pool
+  %some = icmp sgt i64 %useful, 1
+  %wanted = select i1 %some, i64 %useful, i64 1
+  br label %allocate
+allocate:
+  %workers = phi i64 [1, %begin], [%wanted, %threads]
+  %arguments = call i64 @get(i64 %frame, i64 [CallFrame.args.size])
+  %results = call i64 @get(i64 %frame, i64 [CallFrame.rets.size])
+  %buffers = add i64 %arguments, %results
+  %listed = mul i64 %buffers, 8
+  %head = add i64 %listed, 144
+  %scratch = mul i64 %workers, %bytes
+  %total = add i64 %head, %scratch
+  %memory = call i8* @malloc(i64 %total)
+  %job = ptrtoint i8* %memory to i64
+  %none = icmp eq i64 %job, 0
+  br i1 %none, label %exhausted, label %prepare
+exhausted:
+  %message = ptrtoint [44 x i8]* @no_memory to i64
+  call void @clear(i64 %request, i64 [size Error_Create_Args])
+  call void @set(i64 %request, i64 [Error_Create_Args.message], i64 %message)
+  %code = call i32* @half(i64 %request, i64 [Error_Create_Args.errc])
+  store i32 [number Error_Code_RESOURCE_EXHAUSTED], i32* %code
+  %error = call i64 @invoke(i64 %api, i64 [Api.Error_Create], i64 %request)
+  ret i64 %error
+prepare:
+  %left = add i64 %vectors, 1
+  %beyond = add i64 %job, %head
+  %aligned = and i64 %beyond, -64
+  call void @set(i64 %job, i64 0, i64 0)
+  call void @set(i64 %job, i64 8, i64 %left)
+  call void @set(i64 %job, i64 16, i64 %workers)
+  call void @set(i64 %job, i64 24, i64 0)
+  call void @set(i64 %job, i64 32, i64 %api)
+  call void @set(i64 %job, i64 40, i64 %vectors)
+  call void @set(i64 %job, i64 48, i64 0)
+  call void @set(i64 %job, i64 56, i64 %kernel)
+  call void @set(i64 %job, i64 64, i64 %bytes)
+  call void @set(i64 %job, i64 72, i64 %aligned)
+  %given = call i64 @get(i64 %frame, i64 [CallFrame.args.args])
+  %wanted.back = call i64 @get(i64 %frame, i64 [CallFrame.rets.rets])
+  %first = add i64 %job, 80
+  %skipped = mul i64 %arguments, 8
+  %second = add i64 %first, %skipped
+  call void @list(i64 %given, i64 %arguments, i64 %first)
+  call void @list(i64 %wanted.back, i64 %results, i64 %second)
+  %alone = icmp eq i64 %workers, 1
+  br i1 %alone, label %run, label %promise
+promise:
+  call void @clear(i64 %request, i64 [size Future_Create_Args])
+  %promised = call i1 @succeeds(i64 %api, i64 [Api.Future_Create], i64 %request)
+  br i1 %promised, label %share, label %withdraw
+withdraw:
+  call void @set(i64 %job, i64 16, i64 1)
+  br label %run
+share:
+  %future = call i64 @get(i64 %request, i64 [Future_Create_Args.future])
+  call void @set(i64 %job, i64 24, i64 %future)
+  call void @set(i64 %frame, i64 [CallFrame.future], i64 %future)
+  %task = ptrtoint void (i64)* @help to i64
+  br label %schedule
+schedule:
+  %started = phi i64 [1, %share], [%now, %scheduled]
+  call void @clear(i64 %request, i64 [size ThreadPool_Schedule_Args])
+  call void @set(i64 %request, i64 [ThreadPool_Schedule_Args.ctx], i64 %context)
+  call void @set(i64 %request, i64 [ThreadPool_Schedule_Args.task], i64 %task)
+  call void @set(i64 %request, i64 [ThreadPool_Schedule_Args.data], i64 %job)
+  %accepted = call i1 @succeeds(i64 %api, i64 [Api.ThreadPool_Schedule], i64 %request)
+  br i1 %accepted, label %scheduled, label %refused
+refused:
+  call void @release(i64 %job)
+  br label %scheduled
+scheduled:
+  %now = add i64 %started, 1
+  %again = icmp slt i64 %now, %workers
+  br i1 %again, label %schedule, label %run
+run:
+  call void @work(i64 %job)
+  call void @count_down(i64 %job)
+  call void @release(i64 %job)
+  ret i64 0
+}
+"""
+DISPATCH = "jaxeis_dispatch"
+
+
+@cache
+def dispatcher() -> str:
+    """The part that all kernels share, with the offsets of this jaxlib written in."""
+    abi = header()
+    text = re.sub(r"\[size (\w+)\]", lambda found: str(abi.size(found[1])), _TEXT)
+    text = re.sub(r"\[number (\w+)\]", lambda found: str(abi.number(found[1])), text)
+    return re.sub(r"\[([A-Z]\w+\.[\w.]+)\]", lambda found: str(abi.field(found[1])[0]), text)
+
+
+def handler(name: str, kernel: str, scratch_bytes: int, vectors: int) -> str:
+    """XLA's entry to the function at the address `kernel`."""
+    return f"""
+declare i64 @{DISPATCH}(i64, i64, i64, i64)
+define i64 @{name}(i64 %frame) {{
+  %error = call i64 @{DISPATCH}(i64 %frame, i64 {kernel}, i64 {scratch_bytes}, i64 {vectors})
+  ret i64 %error
+}}
+"""

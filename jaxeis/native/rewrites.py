@@ -1,0 +1,108 @@
+"""Primitives that are written in terms of simpler ones. Keywords are the primitive's parameters."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import Unsupported
+
+_MOST_ROWS = 64
+_UNROLLED = 8
+
+
+def _position(extreme: Callable[..., jax.Array], x: jax.Array, *, axes: tuple[int], index_dtype: np.dtype) -> jax.Array:
+    """That of the first NaN, or else of the first extreme."""
+    hit = (x == extreme(x, axes, keepdims=True)) | (x != x)
+    return jnp.where(hit, jax.lax.broadcasted_iota(index_dtype, x.shape, axes[0]), x.shape[axes[0]] - 1).min(axes)
+
+
+def _running(combine: Callable[..., jax.Array], x: jax.Array, *, axis: int, reverse: bool) -> jax.Array:
+    if x.shape[axis] < 2:
+        return x
+    rows = jnp.moveaxis(x, axis, 0)[:: -1 if reverse else 1]
+    later = jax.lax.scan(lambda total, row: (combine(total, row),) * 2, rows[0], rows[1:], unroll=_UNROLLED)[1]
+    return jnp.moveaxis(jnp.concatenate([rows[:1], later])[:: -1 if reverse else 1], 0, axis)
+
+
+def _sort(*xs: jax.Array, dimension: int, is_stable: bool, num_keys: int) -> list[jax.Array]:
+    """Each element's rank is the number of those that come before it. NaN comes last."""
+    if xs[0].shape[dimension] > _MOST_ROWS or any(map(jnp.iscomplexobj, xs[:num_keys])):
+        raise Unsupported(f"a sort of complex numbers, or of more than {_MOST_ROWS}")
+    rows = [jnp.moveaxis(x, dimension, -1) for x in xs]
+    index = np.arange(rows[0].shape[-1], dtype=np.int32)
+    before = jnp.asarray(index[:, None] < index)
+    for key in rows[:num_keys][::-1]:
+        a, b = key[..., :, None], key[..., None, :]
+        before = (a < b) | (a == a) & (b != b) | before & ((a == b) | (a != a) & (b != b))
+    order = (before.sum(-2, np.int32)[..., None, :] == index[:, None]).argmax(-1)
+    return [jnp.moveaxis(jnp.take_along_axis(x, order, -1, mode="clip"), -1, dimension) for x in rows]
+
+
+def _check_matrix(a: jax.Array) -> None:
+    if a.shape[-1] != a.shape[-2] or a.shape[-1] > _MOST_ROWS:
+        raise Unsupported(f"linear algebra on a matrix of shape {a.shape}")
+
+
+def _lu(a: jax.Array) -> Sequence[jax.Array]:
+    _check_matrix(a)
+    if a.ndim > 2:
+        return jax.vmap(_lu)(a)
+    index = jnp.arange(len(a), dtype=np.int32)
+
+    def eliminate(carry: tuple[jax.Array, jax.Array], k: jax.Array) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+        sizes = abs(carry[0][:, k].real) + abs(carry[0][:, k].imag)
+        pivot = jnp.where(index >= k, sizes, -1).argmax().astype(np.int32)
+        a, order = (x.at[k].set(x[pivot]).at[pivot].set(x[k]) for x in carry)
+        factors = a[:, k] / jnp.where(a[k, k] == 0, 1, a[k, k])
+        lower = jnp.where(index == k, factors[:, None], jnp.where(index > k, a - factors[:, None] * a[k], a))
+        return (jnp.where(index[:, None] > k, lower, a), order), pivot
+
+    (a, order), pivots = jax.lax.scan(eliminate, (a, index), index)
+    return a, pivots, order
+
+
+def _triangular_solve(
+    a: jax.Array,
+    b: jax.Array,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    conjugate_a: bool,
+    unit_diagonal: bool,
+) -> jax.Array:
+    _check_matrix(a)
+    a, b, index = a.conj() if conjugate_a else a, b if left_side else b.mT, jnp.arange(a.shape[-1])
+    if transpose_a == left_side:
+        a, lower = a.mT, not lower
+
+    def substitute(b: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
+        x = b[..., k, None, :] / (1 if unit_diagonal else a[..., k, k, None, None])
+        waiting = (index > k if lower else index < k)[:, None]
+        return jnp.where(index[:, None] == k, x, jnp.where(waiting, b - a[..., :, k, None] * x, b)), None
+
+    x = jax.lax.scan(substitute, b, index, reverse=not lower)[0]
+    return x if left_side else x.mT
+
+
+def _expand(*operands: jax.Array, _prim: Any) -> list[jax.Array]:
+    """A primitive of `jax.experimental.hijax` says itself what it stands for."""
+    return jax.tree.leaves(_prim.expand(*jax.tree.unflatten(_prim.in_tree, operands)))
+
+
+REWRITES: dict[str, Callable[..., jax.Array | Sequence[jax.Array]]] = {
+    "argmax": partial(_position, jnp.max),
+    "argmin": partial(_position, jnp.min),
+    "call_hi_primitive": _expand,
+    "cummax": partial(_running, jnp.maximum),
+    "cummin": partial(_running, jnp.minimum),
+    "cumprod": partial(_running, jnp.multiply),
+    "cumsum": partial(_running, jnp.add),
+    "lu": _lu,
+    "sort": _sort,
+    "triangular_solve": _triangular_solve,
+}
