@@ -12,6 +12,8 @@ from jaxeis.studies.tables import table
 from .common import draw_times, geometric_mean, save
 from .contest import Entry, compiling, contest, enter, milliseconds, ratios, reference
 from .methods import ours, peer
+from .models import LANDINGS
+from .models import measure as measure_model
 from .optional_peers import heyoka, tinydiffeq
 from .workloads import Workload, small
 
@@ -34,7 +36,7 @@ def measure(workload: Workload) -> tuple[dict[str, Any], list[Entry]]:
     wanted = reference(workload)
     with jax.enable_x64(not workload.single_precision):
         found = [enter(workload, x, wanted) for x in (ours(), peer("Tsit5"), peer("Dopri8"))]
-        found += [tinydiffeq(workload, wanted, 4 * max(x.tries for x in found if x)), heyoka(workload, wanted)]
+        found += [tinydiffeq(workload, wanted, 4 * max(x.tries for x in found if x)), *heyoka(workload, wanted)]
         entries = [entry for entry in found if entry]
         return {"row": workload.row, "name": workload.name} | contest(
             workload, entries, ["jaxeis", *PEERS[:2]]
@@ -43,6 +45,7 @@ def measure(workload: Workload) -> tuple[dict[str, Any], list[Entry]]:
 
 def main() -> None:
     results, entries = zip(*map(measure, WORKLOADS))
+    results += (measure_model(*LANDINGS),)
     rows = [
         [
             f"{x['row']}: {x['name']}",

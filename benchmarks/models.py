@@ -1,6 +1,7 @@
-"""Doses and events in 512 lanes, against the best ways to write them in Diffrax."""
+"""Doses in 512 lanes, against the best way to write them in Diffrax. `everyday` shows the events that are here."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -86,22 +87,19 @@ _PATIENTS = {
 }
 _THROWS = _RANDOM.uniform([0, 20, 5, 5], [1, 200, 30, 30], (_LANES, 4))
 _DRAGS = _RANDOM.uniform(0.01, 0.05, _LANES)
-CASES = [
-    (
-        Workload("doses", "512 patients", Problem(_body, np.zeros(3), 0.0, 48.0, _PATIENTS), 1e-6, axes=(None, 0)),
-        _doses,
-    ),
-    (Workload("events", "512 landings", Problem(_falling, _THROWS, 0.0, 60.0, _DRAGS), 1e-6, axes=(0, 0)), _landing),
-]
+DOSES = (Workload("doses", "512 patients", Problem(_body, np.zeros(3), 0.0, 48.0, _PATIENTS), 1e-6, axes=(None, 0)), _doses)
+LANDINGS = (Workload("512 events", "landings", Problem(_falling, _THROWS, 0.0, 60.0, _DRAGS), 1e-6, axes=(0, 0)), _landing)
+
+
+def measure(workload: Workload, method: Callable[[str], Method]) -> dict[str, Any]:
+    print(f"{workload.row}: {workload.name}", file=sys.stderr)
+    wanted = reference(workload, method("Tsit5"))
+    entries = [x for name in ("jaxeis", "Tsit5", "Dopri8") if (x := enter(workload, method(name), wanted))]
+    return {"row": workload.row, "name": workload.name} | contest(workload, entries, ["jaxeis", "Diffrax"])
 
 
 def main() -> None:
-    results: list[dict[str, Any]] = []
-    for workload, method in CASES:
-        print(f"{workload.row}: {workload.name}", file=sys.stderr)
-        wanted = reference(workload, method("Tsit5"))
-        entries = [x for name in ("jaxeis", "Tsit5", "Dopri8") if (x := enter(workload, method(name), wanted))]
-        results.append({"name": workload.name} | contest(workload, entries, ["jaxeis", "Diffrax"]))
+    results = [measure(*DOSES)]
     rows = [[x["name"], x["forward"]["Diffrax"]["method"], milliseconds(x), ratios(x, "Diffrax")] for x in results]
     print("Diffrax's time over ours at an error of 1e-6, forward / gradient.")
     print(table(["work", "Diffrax's best", "ms", "Diffrax"], rows, left=2))

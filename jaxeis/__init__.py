@@ -9,7 +9,7 @@ from typing import Any as _Any
 from .analysis.propagation import duhamel_error, growth_bound, solution_operator
 from .analysis.report import Report, analyze
 from .analysis.stability import step_matrix
-from .integrate.control.events import Event
+from .integrate.events.event import Event
 from .integrate.odeint import odeint
 from .integrate.output.solution import Solution, SolveWarning, Status
 from .integrate.solve import solve

@@ -14,8 +14,8 @@ except ImportError as error:
     message = "jaxeis.diffrax needs Diffrax. Install the diffrax extra: pip install 'jaxeis[diffrax]'."
     raise ImportError(message) from error
 
-from .integrate.field import like_state
-from .integrate.span import clipped
+from .integrate.problem.field import like_state
+from .integrate.problem.span import clipped
 from .integrate.steppers.history import Front
 from .integrate.steppers.protocol import Trial
 from .integrate.steppers.start import accurate_start
@@ -111,16 +111,16 @@ class EIS(diffrax.AbstractAdaptiveSolver):
 
         def begin() -> Trial:
             size = jnp.where(restart, dt, 0)
-            return stepper.begin(partial(slope, size), y0, size)._replace(rates=None)
+            return stepper.begin(partial(slope, size), last._replace(y=y0), size)._replace(samples=())
 
         def advance() -> Trial:
             size = jnp.where(restart, 0, dt)
             ratio = size / jnp.where(restart, 1, abs(last_dt) * jnp.sign(dt))
-            return stepper.advance(partial(slope, size), last._replace(y=y0), size, ratio)._replace(rates=None)
+            return stepper.advance(partial(slope, size), last._replace(y=y0), size, ratio)._replace(samples=())
 
         # Under vmap, a branch runs only if some lane needs it.
         begun = jax.lax.cond(any_lane(restart), begin, lambda: Trial(last, y0))
-        front, error, _ = select(restart, begun, jax.lax.cond(any_lane(~restart), advance, lambda: Trial(last, y0)))
+        front, error, *_ = select(restart, begun, jax.lax.cond(any_lane(~restart), advance, lambda: Trial(last, y0)))
         # A step that is not finite may yet be rejected, so it is reported only once it has been accepted.
         result = diffrax.RESULTS.where(all_finite(y0), diffrax.RESULTS.successful, diffrax.RESULTS.nonfinite)
         return front.y, error, {"y0": y0, "y1": front.y, "powers": front.powers}, (front, signed), result

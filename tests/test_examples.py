@@ -26,12 +26,10 @@ CLAIMS = {
 }
 
 
-# Costly, and other tests cover what they use.
-REPEATS = ["bouncing_ball", "dosing", "learn_scheme", "neural_ode", "noisy_data", "reaction_rates", "tailor_scheme"]
 NAMES = sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"two_processes"})
 
 
-@pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.exhaustive] * (x in REPEATS)) for x in NAMES])
+@pytest.mark.parametrize("name", NAMES)
 def test_an_example_shows_what_it_claims(name, tmp_path):
     script = EXAMPLES / f"{name}.py"
     pattern, low, high = CLAIMS[name]
@@ -41,7 +39,6 @@ def test_an_example_shows_what_it_claims(name, tmp_path):
     assert (tmp_path / f"{name}.png").exists() == ("matplotlib" in script.read_text())
 
 
-@pytest.mark.exhaustive
 def test_two_processes_agree_with_one():
     script = EXAMPLES / "two_processes.py"
     with socket.socket() as probe:

@@ -1,99 +1,65 @@
-"""The compiled part of a solve: a stepper and a driver are chosen, and run."""
+"""The compiled part of a solve."""
 
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ..runtime.arrays import Array, Tree, take
+from ..linear.dense import Dense
+from ..runtime.arrays import take
+from ..runtime.memory import fitting
 from ..runtime.mesh import own_settings
-from ..schemes.catalogue import TEAM, as_scheme
-from ..schemes.scheme import Scheme
-from . import constraints
-from .control.even import Even
+from ..runtime.packing import Packing, for_mapped_scan
+from ..runtime.programs import Programs
+from ..schemes.catalogue import as_scheme
+from .assembly import assemble
+from .drivers.job import Job
 from .drivers.loop import run_loop
 from .drivers.scan import run_scan
-from .output.failure import conclude, first_failure, not_finite
-from .output.solution import Solution, Status
-from .packing import Flat
-from .span import clipped
-from .steppers.equal import Equal
+from .output.failure import conclude
+from .output.solution import Solution
+from .request import Recipe, Request
 from .steppers.implicit import Implicit
-from .steppers.stiff import Stiff
 from .steppers.tableau import tableau_of
-from .steppers.team import Team
-from .steppers.varying import Varying
-from .system import System
 
 
-class Setup(NamedTuple):
-    """The traced inputs from which a system's `code` and `stepper` are made."""
+def _run(recipe: Recipe, request: Request) -> Solution:
+    field, tableau = request.field, tableau_of(as_scheme(request.scheme or recipe.scheme))
+    assert field is not None
+    no_times = request.marks is not None and request.marks.shape[0] == 0
+    request = request._replace(marks=field.clock(jnp.zeros(1) if no_times else request.marks))
 
-    valid: Array
-    too_many: Array
-    scheme: Scheme | None
-    given: Tree
-    mass: Array | None
+    def drive(packing: Packing | None = None) -> Solution:
+        job = assemble(recipe, request, field, tableau, packing)
+        needs = _needs(job, recipe)
+        for need in needs:
+            fitting(job.code, *need)
+        found = run_scan(job) if recipe.loop is None else run_loop(job, recipe.loop)
+        for need in needs:  # Again on the result, which a `vmap` or a gradient will reach.
+            found = replace(found, y=jax.tree.map(lambda x, need=need: fitting(x, *need), found.y))
+        return found
 
-
-class Recipe(NamedTuple):
-    """Those that are compiled in."""
-
-    scheme: Scheme | None
-    steps: int | None
-    postprocess: bool
-    checkpoints: int | None
-    """None for a scan."""
-    mapped: bool
-    team: bool
-    """Whether adaptive steps are left to the catalogue's team."""
-
-
-@partial(jax.jit, static_argnames="recipe")
-def run(system: System, setup: Setup, recipe: Recipe) -> Solution:
-    field, scheme = system.field, as_scheme(setup.scheme or recipe.scheme)
-    tableau = tableau_of(scheme)
-    forward = field.modes == "both"
-    with own_settings(system):
-        if isinstance(pace := system.pace, Even):
-            pace = Even(recipe.steps or pace.steps, tableau.lead, jax.lax.stop_gradient(pace.longest))
-            parts = (tableau, recipe.postprocess, setup.given)
-            system = replace(
-                system, stepper=Implicit(*parts, forward) if tableau.implicit else Equal(*parts), pace=pace
-            )
-        elif tableau.implicit:
-            interpolates = system.marks is not None or system.events is not None or system.dense > 0
-            system = replace(system, stepper=Stiff.of(tableau, forward, interpolates))
-        elif recipe.team:
-            system = replace(system, stepper=Team.led_by(*(Varying.of(tableau_of(as_scheme(x))) for x in TEAM)))
-        else:
-            system = replace(system, stepper=Varying.of(tableau))
-        code = first_failure(
-            (jnp.logical_not(setup.valid), Status.INVALID_INPUT),
-            (not_finite(field, system.y0), Status.INVALID_START),
-            (setup.too_many, Status.MAX_STEPS),
-        )
-        no_times = system.marks is not None and system.marks.shape[0] == 0
-        span, marks = field.clock((system.span, jnp.zeros(1) if no_times else system.marks))
-        system = replace(system, span=span, marks=marks, code=code)
-        system = system if setup.mass is None else _with_mass(system, setup.mass)
-        found = run_scan(system, recipe.mapped) if recipe.checkpoints is None else run_loop(system, recipe.checkpoints)
-        found = conclude(field, found, whole=system.events is None and system.save is None)
+    with own_settings(request):
+        tiny = recipe.mapped and not tableau.implicit
+        found = for_mapped_scan(drive, request.y0, field.function.program.jaxpr) if tiny else drive()
+        found = conclude(field, found, whole=request.events is None and request.save is None)
     return replace(found, ys=take(found.ys, slice(0))) if no_times else found
 
 
-def _with_mass(system: System, mass: Array) -> System:
-    flat = Flat.like(system.y0)
-    mass = jnp.stack([mass := mass.astype(flat.dtype), constraints.projector(mass)])
-    field, y0, t0, tolerance, jumps = jax.lax.stop_gradient(
-        (system.field, system.y0, system.span.t0, system.pace.tolerance, system.jumps)
-    )
-    (y,), (rtol,), (atol,) = flat.pack(y0), *map(flat.pack_sizes, tolerance)
-    t = t0 if jumps is None else clipped(t0, *jumps.bounds[0])
-    higher, off = constraints.inspect(
-        lambda y: flat.slope(field, t, [y])[0], *jax.lax.stop_gradient(mass), y, atol + rtol * abs(y)
-    )  # type: ignore[call-arg]
-    code = first_failure((higher, Status.HIGHER_INDEX), (off, Status.INCONSISTENT_START), before=system.code)
-    return replace(system, mass=mass, code=code)
+def _needs(job: Job, recipe: Recipe) -> list[tuple[int, int, str]]:
+    """The bytes that one lane takes, forward and in reverse mode; and what to say if they cannot be had."""
+    state, stepper, found = sum(x.size * x.dtype.itemsize for x in job.system.y0), job.stepper, []
+    if job.dense:
+        size = 2 * job.dense * (len(stepper.nodes) + 3) * state
+        cure = "Lower max_steps, or give ts in its place, with save if only a part of the state is wanted."
+        found.append((size, 2 * size, f"dense=True would store {job.dense:,} steps in {{}}. {cure}"))
+    if isinstance(stepper, Implicit) or isinstance(getattr(stepper, "solver", None), Dense):
+        matrix = state * job.system.y0[0].size
+        cure = "Solve fewer lanes at a time, with jax.lax.map, or give a tolerance and linear_solve"
+        kept = 2 * len(stepper.nodes) * (recipe.steps or 0) if recipe.loop is None else 0
+        cure += "; for a gradient on equal steps, pass checkpoint=True." if kept else "."
+        found.append((6 * matrix, (6 + kept) * matrix, f"The dense Jacobians are too large: they would take {{}}. {cure}"))
+    return found
+
+
+run = Programs(_run)

@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 
 from ..runtime.arrays import Array, Tree, is_traced, namespace
 from ..schemes.catalogue import as_scheme
-from .arguments import real, step_limit
-from .field import as_state, check_signature
+from .problem.arguments import real, step_limit
+from .problem.field import as_state, check_signature
 from .solve import solve
 
 

@@ -2,31 +2,35 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from ..linear.dense import MOST_UNKNOWNS
 from ..runtime import mesh
 from ..runtime.arrays import Array, Tree, is_traced
-from ..runtime.lanes import is_mapped
+from ..runtime.packing import is_mapped
 from ..schemes.catalogue import STIFF, as_scheme
 from ..schemes.scheme import Scheme, hides_a_diagonal
-from . import arguments
-from .compiled import Recipe, Setup, run
-from .constraints import as_mass
+from .compiled import run
 from .control.even import Even
-from .control.events import Event, Events, as_events
-from .control.jumps import as_jumps
-from .counting import Count, checkpoints_for, count_steps, longest_step
-from .field import Field, VectorField, as_state, trace_field
-from .hooks import Hooks
-from .output.solution import Solution, warn_if_failed
+from .drivers.loop import Settings
+from .events.event import Event, Events, as_events
+from .events.jumps import as_jumps
+from .output.solution import Solution, Status, warn_if_failed
+from .problem import arguments
+from .problem.counting import Count, checkpoints_for, count_steps, longest_step
+from .problem.field import Field, VectorField, as_state, trace_field
+from .problem.flat import Flat
+from .problem.hooks import Hooks
+from .problem.mass import as_mass
+from .problem.tolerance import Accuracy
+from .request import Recipe, Request
 from .steppers.equal import given_block
-from .steppers.linear import MOST_UNKNOWNS
 from .steppers.postprocess import fewest_steps
 from .steppers.tableau import tableau_of
-from .system import System
 
 DEFAULT_MAX_STEPS, DENSE_MAX_STEPS = 100_000, 4096
 
@@ -59,6 +63,9 @@ def solve(
     progress: bool = False,
     stiff: bool = False,
     mass: Array | None = None,
+    initialize: bool = False,
+    control_derivatives: bool = True,
+    native: bool | None = None,
 ) -> Solution:
     """Solve `y' = f(t, y, args)` from `y(t0) = y0` to `t1`.
 
@@ -96,21 +103,29 @@ def solve(
         stiff: use an implicit scheme, with a dense Jacobian from JAX, on at most 10,000 real unknowns.
         mass: with `stiff` and a tolerance, solve `mass @ y' = f`. It is a constant matrix on the flattened state,
             and may be singular if the system has index 1.
+        initialize: with a singular `mass`, solve for the algebraic components of `y0`, keeping `mass @ y0`.
+        control_derivatives: while a derivative is taken, adaptive steps hold its error to the tolerance too.
+        native: False always runs the solve on XLA. True runs it as native code, or raises a `ValueError` that names
+            what prevents that. By default, native code serves a small system on a CPU.
 
     Returns:
         A `Solution`. If only the values show a failure, its `ok` is false and its states are NaN;
         outside any transformation there is also a `SolveWarning`.
     """
+    if native is not None and not isinstance(native, bool):
+        raise TypeError(f"native must be True, False or None, not {native!r}.")
     team = scheme is None
     scheme, y0, watched = as_scheme(STIFF if stiff and scheme is None else scheme), as_state(y0), as_events(events)
     _check_implicit(scheme, y0, stiff, mass)
-    mass, valid_mass = (None, True) if mass is None else as_mass(mass, y0)
+    mass, valid_mass = (None, True) if mass is None else as_mass(mass, Flat.like(y0), True)
     tableau, limit = tableau_of(scheme), arguments.step_limit(scheme.stages)
     max_steps = None if max_steps is None else arguments.count("max_steps", max_steps, limit)
     may_end = any(event.update is None for event in watched)
     span, valid = arguments.as_span(t0, t1, may_end)
     marks, valid_ts = (None, True) if ts is None else arguments.as_marks(ts, span, (t0, t1))
     jumps, valid_jumps = (None, True) if jump_ts is None else as_jumps(jump_ts, span, y0)
+    if mass is None:
+        _refuse("a solve with constraints. Give mass as well", initialize=initialize or None)
     if ts is None:
         _refuse("output times. Give ts as well", save=save)
     if jumps is None:
@@ -119,11 +134,11 @@ def solve(
         _refuse("a solve with no jump_ts and no events. Leave it out", postprocess=postprocess or None)
     restarts = jumps is not None or any(event.update is not None for event in watched)
 
-    pace: Any
+    pace: Accuracy | Even
     given, budget = None, DENSE_MAX_STEPS if dense else DEFAULT_MAX_STEPS
     if steps is None and dt is None:
         _refuse("equal steps. Give steps or dt as well, or leave it out", start=start, postprocess=postprocess or None)
-        pace, valid_steps = arguments.as_adaptive(rtol, atol, max_dt, first_dt, y0)
+        pace, valid_steps = arguments.as_accuracy(rtol, atol, max_dt, first_dt, y0)
         count = Count(None, valid_steps)
     else:
         reason = "adaptive steps. Give either a tolerance, or steps or dt"
@@ -147,57 +162,66 @@ def solve(
     max_steps = max_steps or min(budget, limit)
 
     valid = valid & valid_ts & valid_jumps & valid_mass & count.valid & ~hides_a_diagonal(scheme)
-    setup = Setup(valid, count.too_many, scheme if is_traced(scheme) else None, given, mass)
-    stored = max_steps + isinstance(pace, Even) if dense else 0
-    system = System(None, y0, span, marks, None, None, pace, max_steps, jumps, dense=stored, progress=bool(progress))
-    system = _with_functions(system, setup, f, args, on_jump, watched, max_events, save)
-    if scheme.implicit and system.field.modes == "none":
+    request = Request(
+        y0, span, pace, valid, count.too_many, marks, jumps, scheme if is_traced(scheme) else None, given, mass
+    )
+    request = _with_functions(request, f, args, on_jump, watched, max_events, save)
+    if scheme.implicit and request.field.modes == "none":
         raise TypeError(
             "f has no forward derivative in y, nor a reverse one (it may hold a callback), and an implicit scheme "
             "needs its Jacobian. Give that part of f a jax.custom_jvp, or use an explicit scheme."
         )
-    recipe = Recipe(None if setup.scheme else scheme, None, bool(postprocess), checkpoints, False, team)
-    solution = run(system, setup, _with_driver(recipe, system, setup, checkpoint))
+    stored = max_steps + isinstance(pace, Even) if dense else 0
+    loop = Settings(checkpoints, native, bool(control_derivatives) and isinstance(pace, Accuracy))
+    flags = (bool(postprocess), stored, bool(progress), bool(initialize))
+    recipe = Recipe(None if request.scheme else scheme, team, max_steps, *flags, loop)
+    solution = _checked_for_nan(partial(run, f, _with_driver(recipe, request, checkpoint), request))
     warn_if_failed(solution, stacklevel=2)
     return solution if ts is None else replace(solution, ts=jnp.asarray(ts, float))
 
 
-def _with_driver(recipe: Recipe, system: System, setup: Setup, checkpoint: bool) -> Recipe:
+def _checked_for_nan(call: Callable[[], Solution]) -> Solution:
+    """Rows that are never filled hold NaN by design. So `jax_debug_nans` is shown only a solve that has failed."""
+    if not jax.config.values["jax_debug_nans"]:
+        return call()
+    with jax.debug_nans(False):
+        solution = call()
+    return solution if is_traced(solution) or solution.status == Status.OK else call()
+
+
+def _with_driver(recipe: Recipe, request: Request, checkpoint: bool) -> Recipe:
     """A known number of equal steps goes in a scan, unless an option needs the loop."""
-    if not (isinstance(system.pace, Even) and isinstance(system.pace.steps, int)):
+    if not (isinstance(request.steps, Even) and isinstance(request.steps.steps, int)):
         return recipe
-    if system.events or system.save or system.dense or system.progress:
+    if request.events or request.save or recipe.dense or recipe.progress or recipe.loop and recipe.loop.native:
         return recipe
     # Reverse mode wants a known number of steps. With nothing traced, one program serves every number.
-    if not is_traced(system, setup):
-        return recipe._replace(checkpoints=None)
-    return (
-        recipe if checkpoint else recipe._replace(steps=system.pace.steps, checkpoints=None, mapped=is_mapped(system))
-    )
+    if not is_traced(request):
+        return recipe._replace(loop=None, max_steps=0)
+    return recipe if checkpoint else recipe._replace(steps=request.steps.steps, loop=None, mapped=is_mapped(request))
 
 
 def _with_functions(
-    system: System, setup: Setup, f: VectorField, args: Any, on_jump: Any, events: list[Event], recorded: Any, save: Any
-) -> System:
-    """`system`, with the user's functions traced."""
+    request: Request, f: VectorField, args: Any, on_jump: Any, events: list[Event], recorded: Any, save: Any
+) -> Request:
+    """`request`, with the user's functions traced."""
     recorded = 0 if isinstance(recorded, int) and recorded == 0 else arguments.count("max_events", recorded)
 
-    def traced(field: Field) -> System:
-        hooks = Hooks(field, system.y0, args)
-        return replace(
-            system,
+    def traced(field: Field) -> Request:
+        hooks, jumps = Hooks(field, request.y0, args), request.jumps
+        return request._replace(
             field=field,
-            jumps=system.jumps._replace(action=hooks.state(on_jump, "on_jump", "i"))
-            if on_jump is not None
-            else system.jumps,
+            jumps=jumps._replace(action=hooks.state(on_jump, "on_jump", "i"))
+            if jumps and on_jump is not None
+            else jumps,
             events=Events.of(events, hooks, recorded) if events else None,
             save=None if save is None else hooks.output(save),
         )
 
-    found = traced(trace_field(f, system.y0, args, (system, setup)))
+    found = traced(field := trace_field(f, request.y0, args, request))
     # Inside shard_map, a dose or a condition may be all that differs between the devices.
-    if mesh.varying_axes((found.jumps, found.events, found.save)) - found.field.axes:
-        return traced(trace_field(f, system.y0, args, (found, setup)))
+    if mesh.varying_axes((found.jumps, found.events, found.save)) - field.axes:
+        return traced(trace_field(f, request.y0, args, found))
     return found
 
 

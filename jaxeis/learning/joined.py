@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ..integrate.arguments import as_span
-from ..integrate.field import as_state, trace_field
+from ..integrate.problem.arguments import as_span
+from ..integrate.problem.field import as_state, trace_field
 from ..runtime.arrays import Array, Tree, namespace
 from ..studies.problem import Problem
 from ..studies.reference import formula, reference_for

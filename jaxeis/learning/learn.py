@@ -10,7 +10,7 @@ import numpy as np
 
 from ..analysis.conditions import Conditions
 from ..analysis.stability import stability_extent
-from ..integrate.arguments import count, real, require
+from ..integrate.problem.arguments import count, real, require
 from ..integrate.steppers.tableau import tableau_of
 from ..integrate.steppers.varying import why_fixed
 from ..runtime.arrays import take

@@ -6,12 +6,10 @@ from typing import Protocol
 import jax.numpy as jnp
 import numpy as np
 
-from ..integrate.control.even import Even
+from ..integrate.assembly import equal_steps
 from ..integrate.drivers.scan import trajectory
-from ..integrate.field import trace_field
-from ..integrate.span import Span
-from ..integrate.steppers.equal import Equal
-from ..integrate.system import System
+from ..integrate.problem.field import trace_field
+from ..integrate.problem.span import Span
 from ..runtime.arrays import Array, Tree
 from ..schemes.order import product, value_weights
 from ..schemes.scheme import Coefficients
@@ -90,9 +88,9 @@ class EqualObjective:
             first, wanted = values[: len(_FIRST_POINTS)], values[len(_FIRST_POINTS) :]
             # The span begins so that the output entries fall on the times n / count, whatever c is.
             begin = (1 - tableau.lead) / count
-            span, pace = Span(begin, 1.0, 1.0, 1 - begin), Even(count - 1, tableau.lead)
+            span = Span(begin, 1.0, 1.0, 1 - begin)
             given = y0 + product(value_weights(_FIRST_POINTS, 1 + tableau.offsets), first - y0)
-            found = trajectory(System(self.field, y0, span, None, 0, Equal(tableau, given=given), pace))
+            found = trajectory(equal_steps(self.field, y0, span, tableau, count - 1, given=given))
             errors = self.problems.split(found - wanted, axis=1)
             logs += [jnp.log10(jnp.hypot(self.measure(part), floor)) for part, floor in zip(errors, self.floors)]
         return jnp.stack(logs).mean()

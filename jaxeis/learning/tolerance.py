@@ -7,7 +7,6 @@ does hold them still: at the edge of stability, a step does not follow a power o
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,12 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..integrate.arguments import as_adaptive, as_span
-from ..integrate.drivers.loop import run_loop
-from ..integrate.field import trace_field
+from ..integrate.control.adaptive import Adaptive
+from ..integrate.drivers.job import Job
+from ..integrate.drivers.loop import Settings, run_loop
+from ..integrate.problem.arguments import as_accuracy, as_span
+from ..integrate.problem.field import trace_field
+from ..integrate.problem.system import System
 from ..integrate.steppers.history import Front
 from ..integrate.steppers.protocol import Trial
-from ..integrate.system import System
 from ..runtime.arrays import Array, get, stack
 from ..schemes.scheme import Coefficients
 from .family import Family
@@ -77,9 +78,10 @@ class ToleranceObjective:
         def solve(case: tuple[Array, Array]) -> tuple[Array, Array]:
             index, y0 = case[0], get(stack([padded(part.y0) for part in parts]), case[0])
             tolerance = case[1] * jnp.sqrt(get(sizes / sizes.max(), index))  # The padding dilutes the mean square.
-            pace, span = as_adaptive(tolerance, None, None, None, y0)[0], as_span(0.0, 1.0)[0]
-            system = System(trace_field(slope, y0, index), y0, span, None, jnp.int32(0), stepper, pace, MOST_STEPS)
-            found = run_loop(replace(system, dense=MOST_STEPS), checkpoints=0)
+            system = System.of(trace_field(slope, y0, index), y0, as_span(0.0, 1.0)[0])
+            # With no guard and one start, the steps are those that accuracy alone chooses.
+            pace = Adaptive(as_accuracy(tolerance, None, None, None, y0)[0].packed(system.packing), MOST_STEPS)
+            found = run_loop(Job(system, stepper, pace, jnp.int32(0), MOST_STEPS, dense=MOST_STEPS), Settings())
             return found.step_ts, jnp.where(found.code == 0, found.evals, jnp.inf)
 
         cases = np.meshgrid(np.arange(len(parts)), self.tolerances, indexing="ij")
@@ -108,12 +110,12 @@ class ToleranceObjective:
         def advance(front: Front, step: tuple[Array, Array, Array]) -> tuple[Front, Trial]:
             now, size, ratio = step
             trial = stepper.advance(lambda x, y: slopes(now + x * size, y), front, spread(size), spread(ratio))
-            return trial.front, trial
+            return trial.front, trial._replace(samples=())
 
         y0 = problems.y0[:, None] * np.ones((1, len(self.tolerances)))
-        first = stepper.begin(lambda x, y: slopes(x * sizes[0], y), y0, spread(sizes[0]))
+        first = stepper.begin(lambda x, y: slopes(x * sizes[0], y), stepper.idle(y0, sizes[0]), spread(sizes[0]))
         later = jax.lax.scan(advance, first.front, (ends[1:-1], sizes[1:], ratios))[1]
-        first = first._replace(error=get(later.error, 0))
+        first = first._replace(error=get(later.error, 0), samples=())
         return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, later)
 
     def _estimates(self, scheme: Coefficients, ends: Array) -> Array:

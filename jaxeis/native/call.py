@@ -95,6 +95,24 @@ def _kernel(program: Body, inputs: list[Node], lanes: int, width: int) -> tuple[
             placed.add(storage)
         else:
             arrays.write(buffer(node, start, lanes > 1, writable=True), x)
-    body = function.text()
-    head = 'define private void @kernel(i64 %buffers, i64 %scratch, i64 %vector) nounwind "prefer-vector-width"="512"'
-    return "\n".join([*function.globals.values(), head + " {", body, "ret void", "}"]), arrays.scratch.bytes
+    return _module(function), arrays.scratch.bytes
+
+
+def _module(function: Function) -> str:
+    """The constants come as an argument, so that one register reaches them all."""
+    body, data = function.text(), "\\" + (function.constants + bytes(64)).hex("\\")
+    kind = f"[{len(function.constants) + 64} x i8]"
+    return (
+        "\n".join(function.globals.values())
+        + f"""
+@constants = private constant {kind} c"{data}", align 64
+define private void @body(i64 %buffers, i64 %scratch, i64 %vector, i8* %constants) noinline nounwind {{
+{body}
+ret void
+}}
+define private void @kernel(i64 %buffers, i64 %scratch, i64 %vector) nounwind {{
+  call void @body(i64 %buffers, i64 %scratch, i64 %vector, i8* bitcast ({kind}* @constants to i8*))
+  ret void
+}}
+"""
+    )

@@ -27,7 +27,7 @@ _CALLS = {
     **dict.fromkeys(["closed_call", "core_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
     "custom_vmap_call": "call",
 }
-_IDENTITIES = {"stop_gradient", "optimization_barrier", "copy", "copy_p", "name", "pvary"}
+_IDENTITIES = {"stop_gradient", "optimization_barrier", "copy", "copy_p", "name", "pvary", "stored", "fitting"}
 _NO_EFFECT_ON_VALUES = {"sharding", "out_sharding", "weak_type", "precision", "indices_are_sorted", "unique_indices"}
 
 
@@ -36,6 +36,8 @@ def real_type(aval: Any) -> tuple[Shape, np.dtype, int]:
     dtype = getattr(aval, "dtype", None)
     if type(aval) is not jax.core.ShapedArray or not isinstance(dtype, np.dtype):
         raise Unsupported(f"a value of type {aval}")
+    if dtype == jax.dtypes.float0:  # The tangent of an integer holds nothing.
+        return aval.shape, dtype, 0
     if not (dtype.kind in "biuc" or dtype in (np.float32, np.float64)):
         raise Unsupported(f"the dtype {dtype}")
     if not all(isinstance(n, int | np.integer) for n in aval.shape) or prod(aval.shape) > LARGEST_ARRAY:
@@ -90,14 +92,13 @@ class Flattener:
         for equation in inner.eqns:
             found = self._equation(equation, [read(var) for var in equation.invars])
             for var, parts in zip(equation.outvars, found, strict=True):
-                if (parts[0].shape, parts[0].dtype, len(parts)) != real_type(var.aval):
+                if parts and (parts[0].shape, parts[0].dtype, len(parts)) != real_type(var.aval):
                     raise Unsupported(f"this form of {equation.primitive.name}")
                 values[var] = parts
         return [read(var) for var in inner.outvars]
 
     def _literal(self, value: Any, aval: Any) -> Parts:
-        real_type(aval)
-        return self.constant(np.array(value, aval.dtype))
+        return self.constant(np.array(value, aval.dtype)) if real_type(aval)[2] else ()
 
     def _equation(self, equation: JaxprEqn, operands: list[Parts]) -> Sequence[Parts]:
         name, parameters = equation.primitive.name, equation.params
@@ -127,6 +128,8 @@ class Flattener:
         def node(name: str, *operands: Node, **parameters: Any) -> Node:
             return self.node(name, shape, dtype, operands, **parameters)
 
+        if count == 0:
+            return ()
         if count == 2 or any(len(parts) == 2 for parts in operands):
             return complexes.split(node, name, operands, count, dict(parameters))
         return (node(name, *joined(operands), **parameters),)
@@ -205,8 +208,8 @@ class Flattener:
 
     def _cond(self, parameters: Parameters, operands: list[Parts]) -> list[Parts]:
         (index,), branches = operands[0], parameters["branches"]
-        if parameters.get("branches_platforms") is not None:
-            raise Unsupported("a branch on the platform")
+        if platforms := parameters.get("branches_platforms"):
+            return self.call(branches[_for_cpu(platforms)], operands[1:])
         arms, results = (
             [self._nested(partial(self.call, x, operands[1:])) for x in branches],
             [*map(variables, branches[0].out_avals)],
@@ -222,7 +225,15 @@ class Flattener:
         return self.call(parameters["jaxprs"].solve, operands[start : start + lengths.solve] + operands[sum(lengths) :])
 
 
-_STRUCTURES = {
+def _for_cpu(platforms: Sequence[Sequence[str] | None]) -> int:
+    """The branch of `jax.lax.platform_dependent`. The default, None, comes last."""
+    return next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
+
+
+_STRUCTURES: dict[str, Callable[[Flattener, Parameters, list[Parts]], list[Parts]]] = {
+    "platform_index": lambda self, parameters, _: [
+        self.constant(np.array(_for_cpu(parameters["platforms"]), np.int32))
+    ],
     "while": Flattener._while,
     "scan": Flattener._scan,
     "cond": Flattener._cond,

@@ -40,7 +40,9 @@ class Function:
     def __init__(self) -> None:
         self.entry = self.region = Region()
         self.globals: dict[str, str] = {}
-        """Declarations and constant tables, by name."""
+        """Declarations, by name."""
+        self.constants = bytearray()
+        """What the argument `%constants` must point to."""
         self.epoch = 0
         """It changes whenever memory may have."""
         self._shared: dict[Hashable, Value] = {}
@@ -56,6 +58,11 @@ class Function:
 
     def index(self, number: int) -> Value:
         return self.constant(number, INDEX)
+
+    def add_constants(self, data: bytes, alignment: int) -> int:
+        """Their offset."""
+        self.constants += bytes(-len(self.constants) % alignment) + data
+        return len(self.constants) - len(data)
 
     def argument(self, name: str, dtype: np.dtype = INDEX) -> Value:
         found = Value(self, dtype, 1, "")
@@ -73,13 +80,26 @@ class Function:
         found = self._shared.get(key)
         if found is None or not found.region.open:
             found = self._shared[key] = Value(self, dtype, width, template, operands)
-            if epoch is not None:
-                found.region = self.region
-            for operand in operands:
-                if operand.region is not self.entry:
-                    found.region = self.region
+            found.region = self._home(operands) if epoch is None else self.region
             found.region.statements.append(found)
         return found
+
+    def transient(
+        self, template: str, dtype: np.dtype, width: int, operands: tuple[Value, ...], epoch: int | None = None
+    ) -> Value:
+        """As `pure`, but repeated just before each use, where it folds in, and takes up no register."""
+        key = (template, operands, dtype, epoch)
+        found = self._shared.get(key)
+        if found is None or not found.region.open:
+            found = self._shared[key] = Value(self, dtype, width, template, operands)
+            found.transient, found.region = True, self._home(operands) if epoch is None else self.region
+        return found
+
+    def _home(self, operands: Sequence[Value]) -> Region:
+        for operand in operands:
+            if operand.region is not self.entry:
+                return self.region
+        return self.entry
 
     def call(self, name: str, dtype: np.dtype, width: int, operands: Sequence[Value]) -> Value:
         """Of a function with no effect."""
@@ -176,6 +196,8 @@ class Function:
 class _Printer:
     def __init__(self, live: set[Value]) -> None:
         self.live, self.lines, self.numbers, self.label = live, ["entry:"], count(), "entry"
+        self._offsets: dict[Value, int] = {}
+        self._transients: dict[Value, str] = {}
 
     def name(self, value: Value) -> str:
         if not value.name:
@@ -185,6 +207,31 @@ class _Printer:
     def start(self, label: str) -> None:
         self.lines.append(f"{label}:")
         self.label = label
+        self._transients.clear()
+
+    def use(self, value: Value) -> str:
+        """Its name here. Floats are read from a pool of whole vectors, which LLVM's own would have to be spread to."""
+        pooled = value.known is not None and value.dtype.kind == "f" and value.known.any()
+        if not (pooled or value.transient):
+            return self.name(value)
+        if value not in self._transients:
+            text = self._from_pool(value) if pooled else value.template.format(*map(self.use, value.operands))
+            self._transients[value] = name = f"%v{next(self.numbers)}"
+            self.lines.append(f"{name} = {text}")
+        return self._transients[value]
+
+    def _from_pool(self, value: Value) -> str:
+        if value not in self._offsets:
+            data = np.broadcast_to(value.known, value.width).tobytes()  # type: ignore[arg-type]
+            self._offsets[value] = value.function.add_constants(data, 1 << (len(data) - 1).bit_length())
+        byte, typed = f"%v{next(self.numbers)}", f"%v{next(self.numbers)}"
+        self.lines.append(f"{byte} = getelementptr i8, i8* %constants, i64 {self._offsets[value]}")
+        self.lines.append(f"{typed} = bitcast i8* {byte} to {value.type}*")
+        return f"load {value.type}, {value.type}* {typed}, align 4"
+
+    def incoming(self, values: list[Value], side: int) -> list[str]:
+        """What this block hands to each of the merged `values`."""
+        return [f"[{self.use(value.operands[side])}, %{self.label}]" for value in values]
 
     def region(self, region: Region) -> None:
         for statement in region.statements:
@@ -193,38 +240,37 @@ class _Printer:
             elif isinstance(statement, Branch):
                 self.branch(statement)
             elif statement in self.live:
-                text = statement.template.format(*[x.name or self.name(x) for x in statement.operands])
+                text = statement.template.format(
+                    *[x.name if x.name[:1] == "%" else self.use(x) for x in statement.operands]
+                )
                 self.lines.append(f"{self.name(statement)} = {text}" if statement.width else text)
 
-    def merges(self, values: list[Value], labels: Sequence[str]) -> str:
-        return "\n".join(
-            f"{self.name(x)} = phi {x.type} " + ", ".join(f"[{self.name(v)}, %{b}]" for v, b in zip(x.operands, labels))
-            for x in values
-            if x in self.live
-        )
+    def merges(self, values: list[Value], *sides: list[str]) -> str:
+        return "\n".join(f"{self.name(x)} = phi {x.type} {', '.join(pair)}" for x, *pair in zip(values, *sides))
 
     def loop(self, loop: Loop) -> None:
         assert loop.going is not None
-        label, before = f"loop{next(self.numbers)}", self.label
+        label, carried = f"loop{next(self.numbers)}", [x for x in loop.carried if x in self.live]
+        before = self.incoming(carried, 0)
         self.lines.append(f"br label %{label}")
         self.start(label)
         place = len(self.lines)
         self.lines.append("")
         self.region(loop.test)
-        self.lines.append(f"br i1 {self.name(loop.going)}, label %{label}.body, label %{label}.end")
+        self.lines.append(f"br i1 {self.use(loop.going)}, label %{label}.body, label %{label}.end")
         self.start(f"{label}.body")
         self.region(loop.body)
+        self.lines[place] = self.merges(carried, before, self.incoming(carried, 1))
         self.lines.append(f"br label %{label}")
-        self.lines[place] = self.merges(loop.carried, (before, self.label))
         self.start(f"{label}.end")
 
     def branch(self, branch: Branch) -> None:
-        label, ends = f"if{next(self.numbers)}", []
-        self.lines.append(f"br i1 {self.name(branch.condition)}, label %{label}.0, label %{label}.1")
+        label, merged, sides = f"if{next(self.numbers)}", [x for x in branch.merged if x in self.live], []
+        self.lines.append(f"br i1 {self.use(branch.condition)}, label %{label}.0, label %{label}.1")
         for i, arm in enumerate(branch.arms):
             self.start(f"{label}.{i}")
             self.region(arm)
+            sides.append(self.incoming(merged, i))
             self.lines.append(f"br label %{label}.end")
-            ends.append(self.label)
         self.start(f"{label}.end")
-        self.lines.append(self.merges(branch.merged, ends))
+        self.lines.append(self.merges(merged, *sides))

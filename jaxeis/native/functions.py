@@ -6,7 +6,8 @@ Each reduces its argument to a short interval, and sums a Taylor series there.
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import cache
-from math import factorial, log as _log
+from math import factorial
+from math import log as _log
 
 import numpy as np
 

@@ -69,6 +69,7 @@ def _remembered(arrays: Arrays, rows: Formula, corner: Value) -> Formula:
         return []
 
     function.branch(any_of(last.load(here).compare("ne", corner)), gather, lambda: [])
+    found.steady = True
     return Formula.of(found, rows.shape)
 
 

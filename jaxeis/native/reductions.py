@@ -109,13 +109,25 @@ def _dot_general(
         )
         order = (*summed, *batch, *free)
         factors.append(arrays.move(lambda a, order=order, shape=shape: a.transpose(order).reshape(shape), x))  # type: ignore[misc]
-    multiply, terms = operator.and_ if node.dtype == BOOL else operator.mul, factors[0].shape[0]
-    if node.dtype == BOOL or not 0 < terms <= _MOST_TERMS:
+    return _sum_of_products(arrays, node, *factors, axes=(0,))
+
+
+def _sum_of_products(arrays: Arrays, node: Node, left: Array, right: Array, *, axes: Axes) -> Array:
+    shape, multiply = (
+        np.broadcast_shapes(left.shape, right.shape),
+        operator.and_ if node.dtype == BOOL else operator.mul,
+    )
+    if node.dtype == BOOL or not 0 < shape[axes[0]] <= _MOST_TERMS or prod(node.shape) == 1:
         total = RULES["reduce_or" if node.dtype == BOOL else "reduce_sum"]
-        return total(arrays, node, arrays.map(multiply, node.dtype, *factors), axes=(0,))
-    found = arrays.map(multiply, node.dtype, *(along(arrays, x, 0, 0) for x in factors))
-    for k in range(1, terms):
-        found = arrays.map(multiply_add, node.dtype, *(along(arrays, x, 0, k) for x in factors), found)
+        return total(arrays, node, arrays.map(multiply, node.dtype, left, right), axes=axes)
+    factors = [arrays.computed(x) if x.shape != shape else x for x in (left, right)]
+
+    def term(k: int) -> list[Array]:
+        return [along(arrays, x, axes[0], min(k, x.shape[axes[0]] - 1)) if x.shape else x for x in factors]
+
+    found = arrays.map(multiply, node.dtype, *term(0))
+    for k in range(1, shape[axes[0]]):
+        found = arrays.map(multiply_add, node.dtype, *term(k), found)
     return found
 
 
@@ -135,5 +147,6 @@ RULES: dict[str, Callable[..., Array]] = {
     "reduce_or": partial(_reduce, operator.or_, lambda _: 0),
     "reduce_prod": partial(_reduce, operator.mul, lambda _: 1),
     "reduce_sum": _sum,
+    "sum_of_products": _sum_of_products,
     "reduce_xor": partial(_reduce, operator.xor, lambda _: 0),
 }

@@ -32,10 +32,12 @@ class Storage:
         """The live arrays that read it."""
         self.held = 0
         """The loops that carry it."""
+        self.steady = False
+        """Whether it holds still for as long as what is read from it is in use, so that the reading can be put off."""
         self._stored = _BYTE if dtype == BOOL else dtype
 
     def _address(self, index: Value, width: int) -> Value:
-        pure, element = index.function.pure, llvm_type(self._stored)
+        pure, element = index.function.transient, llvm_type(self._stored)
         typed = pure(f"bitcast i8* {{0}} to {element}*", INDEX, 1, (self.start,))
         address = pure(f"getelementptr {element}, {element}* {{0}}, i64 {{1}}", INDEX, 1, (typed, index))
         if width == 1:
@@ -57,7 +59,8 @@ class Storage:
         for index, width in self._pieces(place):
             kind = llvm_type(self._stored, width)
             template = f"load {kind}, {kind}* {{0}}, align {self._stored.itemsize}"
-            found.append(function.pure(template, self._stored, width, (self._address(index, width),), epoch))
+            operands = (template, self._stored, width, (self._address(index, width),))
+            found.append((function.transient if self.steady else function.pure)(*operands, epoch))
         return pack(found).astype(self.dtype)
 
     def store(self, place: Place, value: Value) -> None:
@@ -80,7 +83,7 @@ class Scratch:
 
     def reserve(self, dtype: np.dtype, size: int, lanes: int) -> Storage:
         """A part that is never taken back."""
-        start = self.function.pure(f"getelementptr i8, i8* {{0}}, i64 {self.bytes}", INDEX, 1, (self.start,))
+        start = self.function.transient(f"getelementptr i8, i8* {{0}}, i64 {self.bytes}", INDEX, 1, (self.start,))
         self.bytes += (size * lanes * dtype.itemsize // _ALIGNMENT + 1) * _ALIGNMENT
         return Storage(start, dtype, size, lanes)
 
@@ -108,8 +111,8 @@ class Scratch:
     def table(self, numbers: np.ndarray) -> Storage:
         data = np.ascontiguousarray(numbers).tobytes()
         if (key := (numbers.dtype, data)) not in self._tables:
-            name, kind, text = f"table{len(self._tables)}", f"[{len(data)} x i8]", "\\" + data.hex("\\")
-            self.function.globals[name] = f'@{name} = private constant {kind} c"{text}", align {_ALIGNMENT}'
-            start = self.function.pure(f"bitcast {kind}* @{name} to i8*", INDEX, 1, ())
+            offset = self.function.add_constants(data, _ALIGNMENT)
+            start = self.function.transient(f"getelementptr i8, i8* %constants, i64 {offset}", INDEX, 1, ())
             self._tables[key] = Storage(start, numbers.dtype, numbers.size, writable=False)
+            self._tables[key].steady = numbers.dtype.kind == "f"
         return self._tables[key]

@@ -45,7 +45,19 @@ def integer_like(dtype: np.dtype) -> np.dtype:
 class Value:
     """The result of `template`, an instruction in which {0}, {1}, ... stand for `operands`; or a `known` number."""
 
-    __slots__ = ("function", "dtype", "width", "template", "operands", "known", "region", "kind", "detail", "name")
+    __slots__ = (
+        "function",
+        "dtype",
+        "width",
+        "template",
+        "operands",
+        "known",
+        "region",
+        "kind",
+        "detail",
+        "name",
+        "transient",
+    )
 
     def __init__(
         self, function: "Function", dtype: np.dtype, width: int, template: str, operands: Sequence["Value"] = ()
@@ -55,7 +67,7 @@ class Value:
         self.region: Region = function.entry
         self.kind, self.detail = "", 0
         """What later rules look for: "magnitude", "splat", or "element" number `detail`."""
-        self.name = ""
+        self.name, self.transient = "", False
 
     @property
     def type(self) -> str:
@@ -84,8 +96,9 @@ class Value:
         template = f"shufflevector {one} {{0}}, {one} undef, <{width} x i32> zeroinitializer"
         if self.dtype == BOOL:  # Through integers, as a CPU cannot spread a single bit.
             return self.astype(INDEX).widened(width).compare("ne", 0)
-        single = function.pure(f"insertelement {one} undef, {self.type} {{0}}, i32 0", self.dtype, 1, (self,))
-        found = function.pure(template, self.dtype, width, (single,))
+        make = function.transient if self.transient else function.pure
+        single = make(f"insertelement {one} undef, {self.type} {{0}}, i32 0", self.dtype, 1, (self,))
+        found = make(template, self.dtype, width, (single,))
         found.kind = "splat"
         return found
 

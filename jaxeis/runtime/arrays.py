@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
+from jax.tree_util import tree_leaves
 
 Array = Any
 """A NumPy array, a JAX array, a tracer or a Python number."""
@@ -16,10 +18,12 @@ Array = Any
 Tree = Any
 """A pytree of arrays."""
 
+Mask = Sequence[bool]
+
 
 def is_traced(*trees: Tree) -> bool:
     """Whether any value is hidden behind a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any([isinstance(leaf, Tracer) for leaf in tree_leaves(trees)])  # noqa: C419
 
 
 def namespace(*trees: Tree) -> ModuleType:
@@ -99,11 +103,6 @@ def select(condition: Array, yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def pin(tree: Tree) -> Tree:
-    """`tree`, stored. XLA would otherwise compute a cheap value again for each sum that it enters."""
-    return jax.tree.map(jax.lax.optimization_barrier, tree)
-
-
 def all_finite(tree: Tree) -> Array:
     """Whether every element is finite. A norm cannot tell: `max` drops NaN in large arrays on CPU."""
     return reduce(operator.and_, (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)), jnp.asarray(True))
@@ -112,6 +111,19 @@ def all_finite(tree: Tree) -> Array:
 def with_value(value: Array, source: Array) -> Array:
     """Exactly `value`, with the derivative of `source`."""
     return jax.lax.stop_gradient(value) + (source - jax.lax.stop_gradient(source))
+
+
+def pattern(like: Array, salt: int) -> Array:
+    """Numbers of either sign and a size from 1/2 to 1, with no order that an equation would share."""
+    index = jnp.full(like.shape, 7919 * salt + 11, jnp.uint32)
+    for axis in range(like.ndim):
+        index = index * jnp.uint32(257) + jax.lax.broadcasted_iota(jnp.uint32, like.shape, axis)
+    index = index * jnp.uint32(0x9E3779B1)
+    bits = ((index ^ (index >> 15)) * jnp.uint32(0x85EBCA6B) >> 16).astype(jnp.int32).astype(
+        like.real.dtype
+    ) / 2**16 - 0.5
+    found = bits + cast(jnp.where(bits < 0, -0.5, 0.5), bits)
+    return jnp.zeros_like(like) + (jax.lax.complex(found, 1 - abs(found)) if jnp.iscomplexobj(like) else found)
 
 
 def is_inexact(value: Any) -> bool:

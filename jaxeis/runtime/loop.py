@@ -2,111 +2,120 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from . import reversal
-from .arrays import Tree, chosen, merged
-from .lanes import Lanes
-from .machine import Machine, advance, enter
-from .mesh import while_loop
-from .routine import Arrays, Mask, Routine, lane_types
+from .arrays import Mask, Tree, chosen, is_inexact, merged
+from .backend import Preference, Spread
+from .lanes import Axis
+from .machine import Ensemble, Machine
+from .reversal import Reversal, Saved
+from .routine import Arrays, Routine, Type, lane_types, one_lane_types
+from .unreached import Reach
+
+
+class Sensitivity(NamedTuple):
+    """What a machine is told when a derivative is being taken."""
+
+    wrt: Mask
+    """The arguments that it is taken in."""
+    pushed: bool
+    """Whether JAX's forward mode runs through the passes themselves."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Loop(Routine):
-    """Runs a `Machine`. Under `vmap` it is one loop, over a machine with lanes.
+    """Runs a `Machine`. Under `vmap` it is one loop, over an ensemble."""
 
-    A map of the loop would mask the whole carry in each pass, and give a parameter that the lanes share a gradient
-    for each lane.
-    """
-
-    build: Callable[[Arrays, Lanes, bool], Machine]
-    """From the arguments, the lanes, and whether a derivative is being taken."""
+    build: Callable[[Sensitivity | None, Arrays], Machine]
     timing: Mask
     """The arguments on which the state's clock and the outlets' marks depend."""
-    uniform: Mask
-    """The arguments that `build` cannot take with lanes."""
     checkpoints: int
     """The most states that reverse mode keeps."""
-    group: int
-    """If not zero, lanes are run about this many at a time."""
+    saved_bytes: int
+    """What the forward run may save for it, unless that is too few states to be of use."""
+    preference: Preference
     names: frozenset[Any] = frozenset()
     check_forward_mode: Callable[[], None] = lambda: None  # type: ignore[assignment]
-    lanes: Lanes = Lanes()
-    sensitive: bool = False
-    types: Sequence[Any] = ()
-    saved_types: Sequence[Any] = ()
+    axes: tuple[Axis, ...] = ()
+    wrt: Mask | None = None
+    structure: Any = None
+    types: Sequence[Type] = ()
+    saved_types: Sequence[Type] = ()
 
     def run(self, args: Arrays, inline: bool = False) -> Tree:
         """The machine's result, and each outlet's `(count, rows)`. `inline` gives plain JAX, with no reverse mode."""
-        closed, shapes = jax.make_jaxpr(self.sketch, return_shape=True)(args)
-        outputs = self.apply(args) if inline else replace(self, types=closed.out_avals)(args)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-    def machine(self, args: Arrays) -> Machine:
-        return self.build(args, self.lanes, self.sensitive)
+        def sketch(args: Arrays) -> Tree:
+            now, rows = (ensemble := self._ensemble(args)).enter()
+            return ensemble.leave(now), rows
 
-    def sketch(self, args: Arrays) -> Tree:
-        """Something shaped like the outputs."""
-        now, rows = enter(machine := self.machine(args))
-        return machine.leave(*now), rows
+        closed, shapes = jax.make_jaxpr(sketch, return_shape=True)(args)
+        loop = replace(self, structure=jax.tree.structure(shapes), types=closed.out_avals)
+        return jax.tree.unflatten(loop.structure, loop.apply(args) if inline else loop(args))
 
-    def _part(self, lanes: Lanes) -> "Loop":
-        return replace(self, lanes=lanes, group=0)
+    def _ensemble(self, args: Arrays, pushed: bool = False) -> Ensemble:
+        return Ensemble(partial(self.build, self.wrt and Sensitivity(self.wrt, pushed)), args, self.axes)
+
+    def _finish(self, ensemble: Ensemble, taped: bool) -> Arrays:
+        now, rows = ensemble.enter()
+        tape = reversal.saved_tape(now, self.checkpoints, self.saved_bytes) if taped else None
+        now, rows, tape = ensemble.advance(now, rows, tape)
+        return jax.tree.leaves((ensemble.leave(now), rows, tape and Saved(now, tape)))
 
     def apply(self, args: Arrays) -> Arrays:
-        if (count := self.lanes.groups(self.group)) > 1:
-            own = [True] * len(self.types)
-            return self.lanes.in_groups(count, lambda lanes, xs, _: self._part(lanes).apply(xs), args, [], own, [])
-        if self.group and self.types and not self.lanes.shape:
-            return _as_a_loop(self._part(self.lanes).apply, args, self.types)
-        machine = self.machine(args)
-        now, rows, _ = advance(machine, *enter(machine))
-        return jax.tree.leaves((machine.leave(*now), rows))
+        return self._finish(self._ensemble(args, pushed=True), taped=False)
 
     def keep(self, args: Arrays) -> Arrays:
-        if not self.saved_types:
-            return self.apply(args)
-        saved, rows = reversal.record(machine := self.machine(args), self.checkpoints)
-        return jax.tree.leaves((machine.leave(*saved.last), rows, saved))
+        return self._finish(self._ensemble(args), taped=bool(self.saved_types))
+
+    def _blank(self, args: Arrays) -> Saved:
+        first = self._ensemble(args).each(lambda machine: machine.enter())
+        return Saved(first, reversal.saved_tape(first, self.checkpoints, self.saved_bytes))
+
+    def _saved(self, args: Arrays, saved: Arrays) -> Saved | None:
+        return jax.tree.structure(jax.eval_shape(self._blank, args)).unflatten(saved) if saved else None
+
+    def _pull(self, args: Arrays, saved: Saved | None, wrt: Mask, cotangents: Arrays, pushed: bool) -> Arrays:
+        bars = self.structure.unflatten(merged([None] * len(self.types), [*map(is_inexact, self.types)], cotangents))
+        timed = any(chosen(self.timing, wrt))
+        backward = Reversal(self._ensemble(args, pushed), chosen(args, wrt), partial(merged, args, wrt), timed)
+        return backward.pull(self.checkpoints, saved, *bars)
 
     def pull(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
-        if (count := self.lanes.groups(self.group)) > 1:
-            own = chosen(self.lanes.batched[0], wrt)
-            shared = chosen(chosen(args, wrt), [not flag for flag in own])
-            return self.lanes.in_groups(
-                count, lambda lanes, xs, bars: self._part(lanes).pull(xs, [], wrt, bars), args, cotangents, own, shared
-            )
-        supply = iter(cotangents)
-        bars = jax.tree.map(lambda _: next(supply), reversal.smooth(jax.eval_shape(self.sketch, args)))
-        timed = any(chosen(self.timing, wrt))
-        return reversal.pull(
-            lambda xs: self.machine(merged(args, wrt, xs)), chosen(args, wrt), timed, self.checkpoints, saved, *bars
-        )
+        return self._pull(args, self._saved(args, saved), wrt, cotangents, pushed=True)
 
-    def differentiated(self, args: Arrays) -> "Loop":
-        loop = replace(self, sensitive=True)
-        if self.lanes.groups(self.group) > 1:  # Running a group again is cheaper than storing them all.
+    def pull_reached(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
+        kept, reach = self._saved(args, saved), Reach(self.axes, cotangents)
+        if self.names or not all(isinstance(x.size, int) and x.size and not x.mesh_axis for x in self.axes):
+            return self._pull(args, kept, wrt, cotangents, pushed=False)
+        loop, gather = self, lambda bars: [bars]
+        if self.axes:
+            gather = jax.vjp(lambda xs: chosen(reach.with_all_axes(merged(args, wrt, xs)), wrt), chosen(args, wrt))[1]
+            args = [reach.stand_in(x) if own else x for x, own in zip(reach.with_all_axes(args), reach.batched)]
+            loop = replace(self, axes=tuple(axis._replace(batched=reach.batched) for axis in self.axes))
+        if self.axes and kept:
+            states = jax.tree.map(partial(reach.stand_in, first=1), kept.tape.states)
+            kept = Saved(jax.tree.map(reach.stand_in, kept.last), kept.tape._replace(states=states))
+        found = loop._pull(args, kept, wrt, cotangents, pushed=False)
+        return gather([jnp.where(reach.reached.any(), x, 0) for x in found])[0]
+
+    def differentiated(self, args: Arrays, wrt: Mask) -> "Loop":
+        loop = replace(self, wrt=[a or b for a, b in zip(wrt, self.wrt or wrt)])
+        if self.axes and self.preference.wants_native:  # Each vector of lanes would have a tape of its own.
             return loop
-        blank = jax.make_jaxpr(lambda xs: reversal.blank(loop.machine(xs).enter(), self.checkpoints))(list(args))
-        return replace(loop, saved_types=blank.out_avals)
+        return replace(loop, saved_types=jax.make_jaxpr(loop._blank)(list(args)).out_avals)
 
     def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
-        if axis.name in self.names or any(chosen(batched, self.uniform)):
+        if axis.name in self.names:
             return super().mapped(batched, axis)
-        lanes = Lanes(*((new, *old) for new, old in zip((axis.size, batched, axis.explicit_mesh_axis), self.lanes)))
-        return replace(self, lanes=lanes, types=lane_types(self.types, axis), saved_types=()), batched
+        axes = (Axis(axis.size, batched, axis.explicit_mesh_axis), *self.axes)
+        return replace(self, axes=axes, types=lane_types(self.types, axis), saved_types=()), batched
 
-
-def _as_a_loop(function: Callable[[Arrays], Arrays], args: Arrays, types: Sequence[Any]) -> Arrays:
-    """`function(args)`, as a loop of one pass. XLA compiles a small loop whole, and hands all else to its threads."""
-
-    def body(carry: Tree) -> Tree:
-        count, inputs = jax.lax.optimization_barrier((carry[0], args))
-        return count + 1, function(inputs)
-
-    first = (jax.lax.optimization_barrier(jnp.int32(0)), [jnp.zeros(x.shape, x.dtype) for x in types])
-    return while_loop(lambda carry: carry[0] < 1, body, first)[1]
+    def spread(self) -> tuple[Routine, list[Spread]]:
+        axes = [Spread(axis.size, axis.batched, [True] * len(self.types)) for axis in self.axes]
+        return replace(self, axes=(), types=one_lane_types(self.types, axes)), axes

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -20,6 +19,8 @@ _COLLECTIVES = ("ppermute", "psum", "pmax", "pmin", "all_gather", "all_to_all", 
 
 def varying_axes(tree: Tree) -> Axes:
     """The mesh axes over which any leaf varies. Leaves are values or their types."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
     types = (leaf if hasattr(leaf, "manual_axis_type") else jax.typeof(leaf) for leaf in jax.tree.leaves(tree))
     return frozenset().union(*(getattr(kind.manual_axis_type, "varying", ()) for kind in types))
 
@@ -74,13 +75,27 @@ def scan(body: Callable[[Tree, Tree], tuple[Tree, Tree]], carry: Tree, xs: Tree,
     return jax.lax.scan(body, settle(lambda carry: body(carry, take(xs, 0))[0], carry), xs, length)
 
 
+def cond(condition: Any, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tree:
+    """`jax.lax.cond`, with results that pass the check on varying axes."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return jax.lax.cond(condition, yes, no)
+    axes = [varying_axes(pair) for pair in zip(*(jax.make_jaxpr(arm)().out_avals for arm in (yes, no)))]
+
+    def settled(arm: Callable[[], Tree]) -> Tree:
+        leaves, structure = jax.tree.flatten(arm())
+        return jax.tree.unflatten(structure, map(vary, leaves, axes))
+
+    return jax.lax.cond(condition, lambda: settled(yes), lambda: settled(no))
+
+
 def vary_captured(function: Traced, axes: Axes) -> Traced:
     """Move a function's casts of its closed-over values to `axes` out of it, where they are made once.
 
     Such a cast is a sum over devices in reverse mode, which would otherwise be made at every call.
     """
     jaxpr, inner = function.program.jaxpr, []
-    values, others = dict(zip(jaxpr.invars, function.captured)), jaxpr.invars[len(function.captured) :]
+    count = len(function.captured) + len(function.program.tables)
+    values, others = dict(zip(jaxpr.invars, function.program.inputs(function.captured))), jaxpr.invars[count:]
     for equation in jaxpr.eqns:
         known = all(isinstance(var, Literal) or var in values for var in equation.invars)
         if known and not equation.effects and not varying_axes([var.aval for var in equation.invars]) & axes:
@@ -89,4 +104,4 @@ def vary_captured(function: Traced, axes: Axes) -> Traced:
         else:
             inner.append(equation)
     rest = jaxpr.replace(invars=[*values, *others], eqns=inner)
-    return Traced(list(values.values()), replace(function.program, jaxpr=rest))
+    return Traced(list(values.values()), function.program.with_jaxpr(rest))

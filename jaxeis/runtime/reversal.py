@@ -1,6 +1,8 @@
 """Reverse mode for a `Loop`, with a bounded number of its states in memory.
 
-A tape holds one stretch of passes. A stack holds the states from which earlier stretches are run again.
+A short loop is undone from the tape that its forward run saved. A longer one is run again, a stretch at a time: a tape
+holds one stretch, and a stack holds the states from which earlier ones start. Those are never mixed with states from
+the forward run, whose code may round differently, and so take other steps.
 """
 
 from collections.abc import Callable
@@ -10,60 +12,53 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .arrays import Array, Tree, add, get, is_inexact, put, repeated, select, zeros_like
+from .arrays import Array, Tree, add, get, is_inexact, put, select, zeros_like
 from .lanes import any_lane
-from .machine import Machine, advance, enter, running
-from .mesh import while_loop
-from .routine import Arrays
+from .machine import Ensemble, Machine, Tape
+from .mesh import vary, varying_axes, while_loop
 
-FEWEST_CHECKPOINTS, MOST_CHECKPOINTS = 16, 256
-_BYTES = 2**24
+FEWEST_CHECKPOINTS, MOST_CHECKPOINTS = 16, 2048
+_WORKING_BYTES, _DEEPEST_STACK = 2**23, 64
 _FAR = 2**30
-
-
-class Tape(NamedTuple):
-    count: Array
-    phases: Array
-    states: Tree
-    """One more than `phases`: pass k leads from state k to state k + 1."""
-
-    def begun(self, state: Tree) -> "Tape":
-        return Tape(jnp.int32(0), self.phases, put(self.states, 0, state))
-
-    def extended(self, phase: int, state: Tree) -> "Tape":
-        return Tape(
-            self.count + 1, put(self.phases, self.count, np.int32(phase)), put(self.states, self.count + 1, state)
-        )
 
 
 class Saved(NamedTuple):
     last: Tree
-    stretches: Array
     tape: Tape
-    stack: Tree
 
 
-def blank(first: Tree, checkpoints: int) -> Saved:
-    size = sum(jax.core.max_dim(x.size, 1) * x.dtype.itemsize for x in jax.tree.leaves(first))
-    slots = min(checkpoints, max(FEWEST_CHECKPOINTS, _BYTES // size if isinstance(size, int) else 0))
-    length = slots // 2 if slots < 64 else 3 * slots // 4
-    tape = Tape(jnp.int32(0), jnp.zeros(length, jnp.int32), repeated(first[0], length + 1))
-    return Saved(first, jnp.int32(0), tape, repeated((jnp.int32(0), first), slots - length + 1))
+def _slots(state: Tree, budget: int, most: int) -> int:
+    size = sum(jax.core.max_dim(x.size, 1) * x.dtype.itemsize for x in jax.tree.leaves(state))
+    return min(most, max(FEWEST_CHECKPOINTS, budget // size if isinstance(size, int) else 0))
 
 
-def record(machine: Machine, checkpoints: int) -> tuple[Saved, Tree]:
-    """Run the loop, and keep the last stretch and the starts of the first ones. Also returns the outputs."""
+def _room_for(tree: Tree, count: int) -> Tree:
+    """`count` places, which hold anything until they are written."""
 
-    def stretch(carry: tuple[Saved, Tree]) -> tuple[Saved, Tree]:
-        (now, index, tape, stack), rows = carry
-        stack = put(stack, jnp.minimum(index, len(stack[0]) // 2), (index, now))
-        now, rows, tape = advance(machine, now, rows, tape)
-        return Saved(now, index + 1, tape, stack), rows
+    def leaf(x: jax.Array) -> jax.Array:
+        kind = (count, *x.shape), x.dtype
+        if not jax.config.values["jax_debug_nans"] and jax.typeof(x).sharding.mesh.empty and all(isinstance(n, int) for n in x.shape):
+            return vary(jax.lax.platform_dependent(cpu=partial(jax.lax.empty, *kind), default=partial(jnp.zeros, *kind)), varying_axes(x))
+        return jnp.broadcast_to(x, (count, *x.shape))
 
-    first, rows = enter(machine)
-    return while_loop(lambda c: running(machine, c[0].last[1]), stretch, (blank(first, checkpoints), rows))
+    return jax.tree.map(leaf, tree)
+
+
+def blank_tape(state: Tree, length: int) -> Tape:
+    return Tape(jnp.int32(0), _room_for(jnp.int32(0), length), _room_for(state, length + 1))
+
+
+def _lengths(first: Tree, checkpoints: int) -> tuple[int, int]:
+    """Of the tape and of the stack, while the loop is undone."""
+    slots = _slots(first[0], _WORKING_BYTES, checkpoints)
+    stack = min(slots - slots // 2 if slots < 64 else slots // 4, _DEEPEST_STACK)
+    return slots - stack, stack
+
+
+def saved_tape(first: Tree, checkpoints: int, budget: int) -> Tape:
+    """The one that a forward run fills. It is kept until the gradient is taken, for each solve in a `scan` too."""
+    return blank_tape(first[0], min(_slots(first[0], budget, checkpoints) - 1, _lengths(first, checkpoints)[0]))
 
 
 @cache
@@ -75,12 +70,27 @@ def _reach(slots: int) -> list[list[int]]:
     return [[min(comb(k + r, r), _FAR) for r in range(12)] for k in range(slots + 1)]
 
 
-def _walk(machine: Machine, saved: Saved, fresh: bool, close: Callable[..., Tree], undo: Callable[..., Tree]) -> Tree:
-    """Fold `undo(tape, result)` over all stretches, from the last to the first, starting from `close(last)`.
+def _resumed(first: Tree, tape: Tape, saved: Saved | None) -> tuple[Tree, Tape]:
+    """The last state and the whole tape, if the forward run could save them; else the first state."""
+    if saved is None:
+        return first, tape
+    # A pass that did not move is written one place on, so a tape that is just full may have lost its last state.
+    whole = saved.tape.count < len(saved.tape.phases)
+    count = jnp.where(whole, saved.tape.count, 0)
 
-    If `saved` is `fresh`, the loop has yet to be run. That is done here, so that its passes are compiled once.
-    """
-    slots = len(saved.stack[0]) - 1
+    def copy(carry: Tree) -> Tree:
+        return carry[0] + 1, put(carry[1], carry[0], get(saved.tape[1:], carry[0]))
+
+    return select(whole, saved.last, first), Tape(
+        count, *while_loop(lambda c: c[0] <= count, copy, (jnp.int32(0), tape[1:]))[1]
+    )
+
+
+def _walk(ensemble: Ensemble, checkpoints: int, saved: Saved | None, undo: Callable[..., Tree], result: Tree) -> Tree:
+    """Fold `undo(tape, end, is_last, result)` over all stretches, from the last to the first."""
+    first = ensemble.each(lambda machine: machine.enter())
+    length, slots = _lengths(first, checkpoints)
+    first, tape = _resumed(first, blank_tape(first[0], length), saved)
     reach = jnp.asarray(_reach(slots), jnp.int32)
 
     def stride(top: Array, distance: Array) -> Array:
@@ -90,114 +100,125 @@ def _walk(machine: Machine, saved: Saved, fresh: bool, close: Callable[..., Tree
         return jnp.where(distance < _FAR // 2, binomial, jnp.where(top < slots // 2, 1, _FAR))
 
     def stretch(carry: Tree) -> Tree:
-        left, taped, top, stack, tape, result = carry
+        left, top, stack, tape, result = carry
 
         def again(carry: Tree) -> Tree:
             index, now, due, top, stack, tape = carry
             # Writing above the top every time is cheaper than a branch around the stack.
             stack, top = put(stack, top + 1, (index, now)), jnp.where(index == due, top + 1, top)
             due = jnp.where(index == due, index + stride(top, left - 1 - index), due)
-            now, _, tape = advance(machine, now, None, tape)
+            now, _, tape = ensemble.advance(now, None, tape)
             return index + 1, now, due, top, stack, tape
 
         index, now = get(stack, top)
-        first = (jnp.where(taped, left, index), now, index + stride(top, left - 1 - index), top, stack, tape)
-        index, now, _, top, stack, tape = while_loop(lambda c: (c[0] < left) & running(machine, c[1][1]), again, first)
-        result = undo(tape, select(left == _FAR, close(now), result) if fresh else result)
-        return (
-            index - 1,
-            jnp.bool_(False),
-            top - (get(stack[0], top) == index - 1).astype(top.dtype),
-            stack,
-            tape,
-            result,
-        )
+        start = (index, now, index + stride(top, left - 1 - index), top, stack, tape)
+        index, now, _, top, stack, tape = while_loop(lambda c: (c[0] < left) & ensemble.running(c[1][1]), again, start)
+        top = top - (get(stack[0], top) == index - 1).astype(top.dtype)
+        return index - 1, top, stack, tape, undo(tape, now, left == _FAR, result)
 
-    left = jnp.int32(_FAR) if fresh else saved.stretches
-    top = jnp.clip(saved.stretches - 1, 0, (slots + 1) // 2)
-    result = zeros_like(close(saved.last)) if fresh else close(saved.last)
-    first = (left, jnp.bool_(not fresh), top, saved.stack, saved.tape, result)
-    return while_loop(lambda c: c[0] > 0, stretch, first)[-1]
+    bottom = (jnp.int32(0), first)
+    start = (jnp.int32(_FAR), jnp.int32(0), put(_room_for(bottom, slots + 1), 0, bottom), tape, result)
+    return while_loop(lambda c: c[0] > 0, stretch, start)[-1]
 
 
-def pull(
-    build: Callable[[Arrays], Machine],
-    args: Arrays,
-    timed: bool,
-    checkpoints: int,
-    leaves: Arrays,
-    result_bar: Tree,
-    rows_bar: Tree,
-) -> Arrays:
-    """The cotangents of `args`. Unless they are `timed`, the clock and the marks are constants."""
-    machine = build(args)
-    each = machine.lanes.leading
-    saved = blank(machine.enter(), checkpoints)
-    if leaves:
-        saved = jax.tree.unflatten(jax.tree.structure(saved), leaves)
+class Reversal:
+    """The cotangents of the arguments that are `moving`. Unless they are `timed`, the clock and the marks are constants."""
 
-    def active(state: Tree) -> Tree:
-        return smooth((state[0], state[1] if timed else None))
+    def __init__(
+        self, ensemble: Ensemble, moving: list[Array], arguments: Callable[[list[Array]], list[Array]], timed: bool
+    ) -> None:
+        self.ensemble, self.moving, self.arguments, self.timed = ensemble, moving, arguments, timed
 
-    def back(function: Callable[..., Tree], state: Tree, bar: Tree, mark: Array = None) -> Tree:
-        """The cotangents of `args`, `state` and `mark`, through `function(machine, state, mark)`."""
-        moving = (args, active(state), smooth(mark) if timed else None)
-        return jax.vjp(lambda xs, *more: smooth(function(build(xs), *_filled((state, mark), more))), *moving)[1](bar)
+    def _active(self, state: Tree) -> Tree:
+        return smooth((state[0], state[1] if self.timed else None))
 
-    def unemit(name: str, before: Tree, after: Tree, carry: Tree) -> Tree:
-        def look(count: Array) -> Tree:
-            mark = each(get)(machine.outlets[name].marks, jnp.maximum(count - 1, 0))
-            return (count > 0) & ~machine.outlets[name].due(mark, before), mark
+    def _back(self, function: Callable[..., Tree], bar: Tree, state: Tree, mark: Tree, *others: Tree) -> Tree:
+        """The cotangents of the arguments, `state` and `mark`, through `function(machine, state, mark, *others)`.
+
+        The lanes are mapped inside it, so that a parameter which they share gets one cotangent, and not one in each.
+        """
+
+        def mapped(moving: list[Array], *active: Tree) -> Tree:
+            values = (*_filled((state, mark), active), *others)
+            return smooth(self.ensemble.each(function, *values, args=self.arguments(moving)))
+
+        return jax.vjp(mapped, self.moving, self._active(state), smooth(mark) if self.timed else None)[1](bar)
+
+    def _unemit(self, name: str, rows_bar: Tree, before: Tree, after: Tree, bars: Tree, progress: Tree) -> Tree:
+        """Take back the rows that a pass filled. `progress` is the count of those left, and the marks' cotangent."""
+        each = self.ensemble.each
+
+        def wanted(machine: Machine, count: Array, before: Tree) -> Array:
+            outlet = machine.outlets[name]
+            return (count > 0) & ~outlet.due(get(outlet.marks, count - 1), before)
+
+        def last_row(machine: Machine, due: Array, count: Array, rows_bar: Tree) -> Tree:
+            bar = get(rows_bar, count := count - due.astype(count.dtype))
+            return count, get(machine.outlets[name].marks, count), select(due, bar, zeros_like(bar))
 
         def row(carry: Tree) -> Tree:
-            (wanted, mark), bars, count, marks_bar = carry
-            count = count - wanted.astype(count.dtype)
-            bar = each(lambda flag, x: select(flag, x, zeros_like(x)))(wanted, each(get)(rows_bar[name][1], count))
-            *gained, shift = back(lambda m, state, mark: m.outlets[name].value(mark, state), after, bar, mark)
+            due, bars, (count, marks_bar) = carry
+            count, mark, bar = each(last_row, due, count, rows_bar)
+            *gained, shift = self._back(lambda m, state, mark: m.outlets[name].value(mark, state), bar, after, mark)
             if shift is not None:
-                marks_bar = each(put)(marks_bar, count, each(get)(marks_bar, count) + shift)
-            return look(count), add(bars, gained), count, marks_bar
+                marks_bar = each(lambda _, x, i, shift: put(x, i, get(x, i) + shift), marks_bar, count, shift)
+            return each(wanted, count, before), add(bars, gained), (count, marks_bar)
 
-        bars, outlets = carry
-        _, bars, *rest = while_loop(lambda c: any_lane(c[0][0]), row, (look(outlets[name][0]), bars, *outlets[name]))
-        return bars, outlets | {name: tuple(rest)}
+        return while_loop(lambda c: any_lane(c[0]), row, (each(wanted, progress[0], before), bars, progress))[1:]
 
-    def undo(tape: Tape, carry: Tree) -> Tree:
+    def _undo(self, rows_bar: Tree, tape: Tape, carry: Tree) -> Tree:
         def one(i: int, carry: Tree) -> Tree:
-            k, carry = carry[0] - 1, carry[1]
-            before, after = get(tape.states, k), get(tape.states, k + 1)
-            for name in machine.phases[i].outlets:
-                carry = unemit(name, before, after, carry)
-            (args_bar, state_bar), outlets = carry
-            gained, state_bar, _ = back(lambda m, state, _: active(m.phases[i].replay(state, after)), before, state_bar)
-            return k, ([add(args_bar, gained), state_bar], outlets)
+            k, (bars, outlets), cache = carry[0] - 1, *carry[1:]
+            before, after, outlets = get(tape.states, k), get(tape.states, k + 1), dict(outlets)
+            for name in self.ensemble.outlets[i]:
+                bars, outlets[name] = self._unemit(name, rows_bar[name][1], before, after, bars, outlets[name])
+
+            def replay(machine: Machine, state: Tree, _: None, after: Tree, cache: Tree) -> Tree:
+                return self._active(machine.phases[i].replay(state, after, cache))
+
+            cache = self.ensemble.each(lambda machine, *xs: machine.phases[i].prepare(*xs), after, cache)
+            gained, state_bar, _ = self._back(replay, bars[1], before, None, after, cache)
+            return k, ([add(bars[0], gained), state_bar], outlets), cache
 
         def at(i: int, carry: Tree) -> Array:
             return (carry[0] > 0) & (get(tape.phases, carry[0] - 1) == i)
 
         def sweep(carry: Tree) -> Tree:
-            for i in reversed(range(len(machine.phases))):
+            for i in reversed(range(len(self.ensemble.outlets))):
                 carry = while_loop(partial(at, i), partial(one, i), carry)
             return carry
 
-        return while_loop(lambda c: c[0] > 0, sweep if machine.phases[1:] else partial(one, 0), (tape.count, carry))[1]
+        return while_loop(
+            lambda c: c[0] > 0,
+            sweep if self.ensemble.outlets[1:] else partial(one, 0),
+            (tape.count, carry, self.ensemble.blank_cache()),
+        )[1]
 
-    def opening(args: Arrays) -> Tree:
-        machine = build(args)
-        return active(machine.enter()[0]), {
-            name: smooth(x.marks) if timed else None for name, x in machine.outlets.items()
-        }
+    def pull(self, checkpoints: int, saved: Saved | None, result_bar: Tree, rows_bar: Tree) -> list[Array]:
+        each = self.ensemble.each
 
-    def close(last: Tree) -> Tree:
-        bars = list(back(lambda m, state, _: m.leave(state, last[1]), last[0], result_bar)[:2])
-        filled = {
-            name: x.due(jnp.moveaxis(x.marks, -1, 0), last[0]).sum(0, jnp.int32) for name, x in machine.outlets.items()
-        }
-        return bars, {name: (count, zeros_like(marks[name])) for name, count in filled.items()}
+        def opening(machine: Machine) -> Tree:
+            marks = {name: smooth(x.marks) if self.timed else None for name, x in machine.outlets.items()}
+            return self._active(machine.enter()[0]), marks
 
-    (_, marks), pull_opening = jax.vjp(opening, args)
-    (args_bar, state_bar), outlets = _walk(machine, saved, not leaves, close, undo)
-    return add(args_bar, pull_opening((state_bar, {name: bar for name, (_, bar) in outlets.items()}))[0])
+        def filled(machine: Machine, state: Tree) -> Tree:
+            return {name: x.due(x.marks, state).sum(dtype=jnp.int32) for name, x in machine.outlets.items()}
+
+        def undo(tape: Tape, end: Tree, is_last: Array, carry: Tree) -> Tree:
+            bars = self._back(lambda m, state, _, control: m.leave(state, control), result_bar, end[0], None, end[1])
+            bars, counts = select(
+                is_last, (list(bars[:2]), each(filled, end[0])), (carry[0], {k: x[0] for k, x in carry[1].items()})
+            )
+            return self._undo(rows_bar, tape, (bars, {name: (counts[name], x[1]) for name, x in carry[1].items()}))
+
+        (state, marks), pull_opening = jax.vjp(lambda xs: each(opening, args=self.arguments(xs)), self.moving)
+        none = each(lambda _: jnp.int32(0))
+        zeros = (
+            [zeros_like(self.moving), zeros_like(state)],
+            {name: (none, zeros_like(x)) for name, x in marks.items()},
+        )
+        (args_bar, state_bar), outlets = _walk(self.ensemble, checkpoints, saved, undo, zeros)
+        return add(args_bar, pull_opening((state_bar, {name: bar for name, (_, bar) in outlets.items()}))[0])
 
 
 def smooth(tree: Tree) -> Tree:

@@ -13,20 +13,23 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
-from .arrays import Array, chosen, is_inexact, merged
+from . import backend
+from .arrays import Array, Mask, chosen, is_inexact, merged
+from .backend import Preference, Spread
 from .mesh import own_settings
 
 Arrays = list[Array]
-Mask = Sequence[bool]
+Type = jax.core.ShapedArray
 
 
 class Routine:
     """A function of a list of arrays. Tangents go with those marked in `wrt`, cotangents with the inexact outputs."""
 
-    types: Sequence[Any]
-    saved_types: Sequence[Any] = ()
+    types: Sequence[Type]
+    saved_types: Sequence[Type] = ()
     names: frozenset[Any] = frozenset()
     """The named axes that it uses."""
+    preference: Preference = Preference()
 
     def __call__(self, args: Arrays, keep: bool = False) -> Arrays:
         return _call.bind(*args, routine=self, keep=keep, x64=jax.config.values["jax_enable_x64"])
@@ -45,7 +48,11 @@ class Routine:
         """Reverse mode. `saved` may be empty."""
         raise NotImplementedError
 
-    def differentiated(self, args: Arrays) -> "Routine":
+    def pull_reached(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
+        """`pull`, where it will not be differentiated itself. A lane that no cotangent reaches may then be left out."""
+        return self.pull(args, saved, wrt, cotangents)
+
+    def differentiated(self, args: Arrays, wrt: Mask) -> "Routine":
         """The routine that takes its place once a derivative is asked for."""
         return self
 
@@ -60,6 +67,10 @@ class Routine:
         """The routine over a leading axis of lanes, and the arguments that it wants that axis on."""
         return _Mapped(self, batched, axis), batched
 
+    def spread(self) -> tuple["Routine", list[Spread]]:
+        """The routine for one lane, and the axes of its lanes, the outermost first."""
+        return self, []
+
 
 def over_lanes(function: Callable[..., Any], axis: Any, in_axes: Any) -> Callable[..., Any]:
     """`function`, mapped over the axis that a batching rule was given."""
@@ -67,10 +78,14 @@ def over_lanes(function: Callable[..., Any], axis: Any, in_axes: Any) -> Callabl
     return jax.vmap(function, in_axes, axis_name=axis.name, axis_size=axis.size)
 
 
-def lane_types(types: Sequence[Any], axis: Any) -> list[Any]:
+def lane_types(types: Sequence[Type], axis: Any) -> list[Type]:
     if axis.explicit_mesh_axis:  # What was traced without lanes may belong to no mesh.
         types = [x.update(sharding=x.sharding.update(mesh=jax.sharding.get_abstract_mesh())) for x in types]
     return [unmapped_aval(axis.size, 0, kind, axis.explicit_mesh_axis) for kind in types]
+
+
+def one_lane_types(types: Sequence[Type], axes: Sequence[Spread]) -> list[Type]:
+    return [backend.without_lanes(kind, sum(axis.results[i] for axis in axes)) for i, kind in enumerate(types)]
 
 
 def _push(function: Callable[[Arrays], Arrays], args: Arrays, wrt: Mask, tangents: Arrays) -> Arrays:
@@ -83,14 +98,20 @@ def _push(function: Callable[[Arrays], Arrays], args: Arrays, wrt: Mask, tangent
 class _Mapped(Routine):
     def __init__(self, inner: Routine, batched: Mask, axis: Any) -> None:
         self.inner, self.batched, self.axis = inner, list(batched), axis
-        self.types, self.names = lane_types(inner.types, axis), inner.names
+        self.types, self.names, self.preference = lane_types(inner.types, axis), inner.names, inner.preference
         self.check_forward_mode = inner.check_forward_mode  # type: ignore[method-assign]
 
     def apply(self, args: Arrays) -> Arrays:
         return over_lanes(self.inner.apply, self.axis, (self.batched,))(args)
 
     def pull(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
-        lanes = over_lanes(lambda xs, bars: self.inner.pull(xs, [], wrt, bars), self.axis, (self.batched, True))
+        return self._summed(self.inner.pull, args, wrt, cotangents)
+
+    def pull_reached(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
+        return self._summed(self.inner.pull_reached, args, wrt, cotangents)
+
+    def _summed(self, pull: Callable[..., Arrays], args: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
+        lanes = over_lanes(lambda xs, bars: pull(xs, [], wrt, bars), self.axis, (self.batched, True))
         return [x if own else x.sum(0) for x, own in zip(lanes(args, cotangents), chosen(self.batched, wrt))]
 
     def unsaved(self) -> Routine:
@@ -99,13 +120,18 @@ class _Mapped(Routine):
     def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
         return _Mapped(self.unsaved(), batched, axis), batched
 
+    def spread(self) -> tuple[Routine, list[Spread]]:
+        routine, axes = self.inner.spread()
+        return routine, [Spread(self.axis.size, self.batched, [True] * len(self.types)), *axes]
+
 
 class _Derivative(Routine):
     """A map that is linear in its last arguments. They follow those of `inner`, and `held` saved values."""
 
-    def __init__(self, inner: Routine, wrt: Mask, held: int, types: Sequence[Any], fresh: bool = False) -> None:
+    def __init__(self, inner: Routine, wrt: Mask, held: int, types: Sequence[Type], fresh: bool = False) -> None:
         self.inner, self.wrt, self.held, self.types, self.fresh = inner, wrt, held, types, fresh
         self.names, self.check_forward_mode = inner.names, inner.check_forward_mode  # type: ignore[method-assign]
+        self.preference = inner.preference
 
     def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
         count, end = len(self.wrt), len(self.wrt) + self.held
@@ -114,7 +140,7 @@ class _Derivative(Routine):
     def backward(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
         @jax.custom_jvp
         def pull(args: Arrays, saved: Arrays, cotangents: Arrays) -> Arrays:
-            return self.inner.pull(args, saved, wrt, cotangents)
+            return self.inner.pull_reached(args, saved, wrt, cotangents)
 
         @pull.defjvp
         def _(primals: Any, tangents: Any) -> Any:  # What was saved has no derivative, so it is computed again.
@@ -140,6 +166,18 @@ class _Derivative(Routine):
         routine = type(self)(inner, self.wrt, self.held, lane_types(self.types, axis), fresh=True)
         return routine, [*wanted, *saved, *self.linear_lanes(wanted, linear)]
 
+    def spread(self) -> tuple[Routine, list[Spread]]:
+        inner, axes = self.inner.spread()
+        smooth, own = [*map(is_inexact, self.inner.types)], []
+        for size, arguments, results in axes:
+            given, found = self.ends(chosen(arguments, self.wrt), chosen(results, smooth))
+            own.append(Spread(size, [*arguments, *[False] * self.held, *given], found))
+        return type(self)(inner, self.wrt, self.held, one_lane_types(self.types, own), self.fresh), own
+
+    def ends(self, arguments: Mask, results: Mask) -> tuple[Mask, Mask]:
+        """Of the two ends of `inner`'s derivative: that which the linear map starts from, and the other."""
+        raise NotImplementedError
+
     def lanes_of(self, own: Mask, linear: Mask) -> Mask:
         raise NotImplementedError
 
@@ -156,6 +194,9 @@ class _Tangent(_Derivative):
         (args, saved, tangents), (wanted, _, linear) = self.split(operands), self.split(wrt)
         found = self.backward(args, saved, merged(self.wrt, self.wrt, linear), cotangents) if any(linear) else []
         return [*self.curvature(args, wanted, cotangents, tangents), *found]
+
+    def ends(self, arguments: Mask, results: Mask) -> tuple[Mask, Mask]:
+        return arguments, results
 
     def lanes_of(self, own: Mask, linear: Mask) -> Mask:
         return [a or b for a, b in zip(own, linear)]
@@ -175,6 +216,9 @@ class _Cotangent(_Derivative):
         found = chosen(_push(self.inner.apply, args, self.wrt, tangents), linear) if any(linear) else []
         return [*self.curvature(args, wanted, cotangents, tangents), *found]
 
+    def ends(self, arguments: Mask, results: Mask) -> tuple[Mask, Mask]:
+        return results, arguments
+
     def lanes_of(self, own: Mask, linear: Mask) -> Mask:
         return [True] * len(own)
 
@@ -186,9 +230,22 @@ def _run(*args: Array, routine: Routine, keep: bool) -> Arrays:
     return (routine.keep if keep else routine.apply)([jnp.asarray(x) for x in args])
 
 
+def _lower(context: mlir.LoweringRuleContext, *args: Any, routine: Routine, keep: bool, x64: bool, cpu: bool) -> Any:
+    def one_lane() -> tuple[backend.Function, list[Spread]]:
+        lane, axes = routine.spread()
+        return lambda args: _in_its_precision(_run)(*args, routine=lane, keep=keep, x64=x64), axes
+
+    if not cpu:
+        routine.preference.refuse("any platform but the CPU")
+    with jax.enable_x64(x64):
+        native = backend.native_version(context, routine.preference, one_lane) if cpu else None
+    function = (lambda *xs: native(list(xs))) if native else partial(_run, routine=routine, keep=keep)
+    return mlir.lower_fun(_in_its_precision(function))(context, *args, x64=x64)
+
+
 def _jvp(args: Arrays, tangents: Arrays, *, routine: Routine, keep: bool) -> tuple[Arrays, Arrays]:
     wrt = [not isinstance(t, ad.Zero) and is_inexact(jax.typeof(x)) for x, t in zip(args, tangents)]
-    routine, count = routine.differentiated(args), len(routine.types)
+    routine, count = routine.differentiated(args, wrt), len(routine.types)
     outputs = routine(args, keep=True)
     smooth = [i < count and is_inexact(x) for i, x in enumerate(outputs)]
     types = [kind.to_tangent_aval() for kind in (*routine.types, *routine.saved_types)]
@@ -235,4 +292,5 @@ _call.def_abstract_eval(lambda *_, routine, keep, x64: [*routine.types, *(routin
 ad.primitive_jvps[_call] = _in_its_precision(_jvp)
 ad.primitive_transposes[_call] = _in_its_precision(_transpose)
 batching.fancy_primitive_batchers[_call] = _in_its_precision(_batch)
-mlir.register_lowering(_call, mlir.lower_fun(_in_its_precision(_run)))
+mlir.register_lowering(_call, partial(_lower, cpu=False))
+mlir.register_lowering(_call, partial(_lower, cpu=True), platform="cpu")

@@ -1,7 +1,7 @@
 """`convergence`: errors and orders over a sweep of step sizes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -9,21 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..integrate import arguments
-from ..integrate.control.even import Even
-from ..integrate.drivers.loop import run_loop
+from ..integrate.assembly import equal_steps
+from ..integrate.drivers.loop import Settings, run_loop
 from ..integrate.drivers.scan import run_scan
-from ..integrate.field import Field, VectorField, as_state, check_signature, trace_field
-from ..integrate.output.failure import conclude, first_failure
+from ..integrate.output.failure import conclude
+from ..integrate.problem import arguments
+from ..integrate.problem.field import Field, VectorField, as_state, check_signature, trace_field
+from ..integrate.problem.span import Span
 from ..integrate.solve import solve
-from ..integrate.span import Span
-from ..integrate.steppers.equal import Equal, given_block
-from ..integrate.steppers.implicit import Implicit
+from ..integrate.steppers.equal import given_block
 from ..integrate.steppers.postprocess import fewest_steps
 from ..integrate.steppers.tableau import tableau_of
-from ..integrate.system import System
 from ..runtime.arrays import Array, Tree, is_traced, subtract
-from ..runtime.reversal import MOST_CHECKPOINTS
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme
 from .fitting import fitted_order, max_norm
@@ -165,10 +162,10 @@ def _sweep(
     tableau = tableau_of(scheme)
 
     def lane(steps: Array) -> Tree:
-        parts = (tableau, postprocess, start and given_block(start, tableau, span, steps, y0))
-        stepper = Implicit(*parts, field.modes == "both") if tableau.implicit else Equal(*parts)
-        system = System(field, y0, span, None, first_failure(), stepper, Even(steps, tableau.lead), most or 0)
-        found = conclude(field, run_loop(system, MOST_CHECKPOINTS) if most else run_scan(system))
+        job = equal_steps(
+            field, y0, span, tableau, steps, postprocess, start and given_block(start, tableau, span, steps, y0)
+        )
+        found = conclude(field, run_loop(replace(job, max_steps=most), Settings()) if most else run_scan(job))
         difference = subtract(jax.vmap(solution)(found.block_times), found.block)
         error = max_norm(subtract(solution(span.t1), found.y))
         truncation = largest_truncation_errors(field, tableau, span, steps, solution, y0, most)

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..integrate.field import VectorField, check_signature
+from ..integrate.problem.field import VectorField, check_signature
 from ..runtime.arrays import Array, Tree
 
 

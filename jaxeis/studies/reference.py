@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import polynomial
 
-from ..integrate.field import Field, like_state
 from ..integrate.output.solution import SolveWarning
-from ..integrate.span import Span
+from ..integrate.problem.field import Field, like_state
+from ..integrate.problem.span import Span
 from ..integrate.steppers.block import shifted
 from ..integrate.steppers.start import sweeping_start
-from ..integrate.steppers.sums import Stacked, row, weighted_sums
 from ..runtime.arrays import Array, Tree, add, get, is_traced, scale, take, unstack, zeros_like
+from ..runtime.sums import Stacked, product, row
 from ..runtime.tracing import Traced, trace
 
 _NODES = 11
@@ -45,7 +45,7 @@ class Reference(NamedTuple):
 def formula(exact: Callable[[Array], Tree], y0: Tree, name: str = "exact") -> Traced:
     """A known solution `exact(t)`, traced. Like a `Reference`, it is a pytree that can be called."""
     try:
-        return trace(lambda t: like_state(exact(t), y0, name), 0.0, source=exact)
+        return trace(lambda t: like_state(exact(t), y0, name), 0.0)
     except jax.errors.JAXTypeError:
         raise TypeError(f"{name} must be written with jax.numpy, as it is called with traced times.") from None
 
@@ -57,7 +57,7 @@ def _polynomial(y: Array, slopes: Array, width: Array) -> Array:
     for k in range(last + 1):
         basis[k, : k + 2] = polynomial.polyint(polynomial.polyfromroots(np.arange(k) / last)) * last**k / factorial(k)
     differences = jnp.stack([jnp.diff(slopes[: k + 1], k, axis=0)[0] for k in range(last + 1)])
-    return jnp.concatenate([y[None], scale(width, weighted_sums(basis[:, 1:].T, Stacked(differences)).tree)])
+    return jnp.concatenate([y[None], scale(width, product(basis[:, 1:].T, Stacked(differences)).tree)])
 
 
 @partial(jax.jit, static_argnames="count")

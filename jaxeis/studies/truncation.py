@@ -5,12 +5,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from ..integrate.field import Field
-from ..integrate.span import Span
+from ..integrate.problem.field import Field
+from ..integrate.problem.span import Span
 from ..integrate.steppers.block import Block, carry, extrapolate
-from ..integrate.steppers.sums import minus
 from ..integrate.steppers.tableau import Tableau
 from ..runtime.arrays import Array, Tree, stack, subtract, take, unstack
+from ..runtime.sums import minus
 from .fitting import max_norm
 
 

@@ -37,7 +37,7 @@ def test_the_test_set_is_solved_to_the_tolerance(name):
     for tolerance in (1e-3, 1e-6, 1e-10):
         found = solve(problem.f, problem.y0, problem.t0, problem.t1, stiff=True, rtol=tolerance, atol=tolerance * floor)
         assert (abs(found.y[np.array([0, -1])] - wanted) < 10 * tolerance * (abs(wanted) + floor)).all()
-        assert found.steps <= found.factorizations < min(1.3 * found.steps + 10, 4000)
+        assert 0 < found.factorizations < min(1.3 * found.steps + 10, 4000)
 
 
 def prothero(t, y, stiffness):
@@ -129,7 +129,7 @@ def test_a_singular_mass_works_with_jumps_events_and_dense_output_and_bad_lanes_
 def test_a_custom_vjp_gives_the_jacobian_and_a_singular_step_is_shortened():
     same = jax.custom_vjp(lambda x: x)
     same.defvjp(lambda x: (x, None), lambda _, bar: (bar,))
-    found = solve(lambda t, y, args: same(y), 1.0, 0.0, 9.0, stiff=True, first_dt=1 / 0.21193756319429014)
+    found = solve(lambda t, y, args: same(y), 1.0, 0.0, 9.0, stiff=True, first_dt=12.640800844275783)
     assert found.y == pytest.approx(np.exp(9), rel=1e-6)
 
 

@@ -14,7 +14,8 @@ def program(seed, pool, depth=0):
     rows = len(pool[0])
     for _ in range(8 if depth == 0 else 4):
         a, b, c = (pool[k] for k in random.integers(len(pool), size=3))
-        i, inner, known = (7 * abs(c[0, 0]) + 0.3).astype(int), random.integers(2**30), random.integers(rows, size=rows)
+        i, inner = (7 * abs(c[0, 0]) + 0.3).astype(int), 2 * random.integers(2**30) + seed % 2
+        known = random.integers(rows, size=rows)
 
         def body(*xs, inner=inner, outer=c):
             return program(inner, [*xs, outer], depth + 1)[-len(xs) :]
@@ -33,7 +34,7 @@ def program(seed, pool, depth=0):
             case 5:
                 new = [jnp.where(a > 0.1, b, c), a]
             case 6:
-                new = [a - b.mean(0) * c[i]]
+                new = [(a - b.mean(0) * jnp.tanh(c[i])) / 2]
             case 7:
                 new = [jnp.sin(a @ b.T @ c / (a.size + (a * a + b * b + c * c).sum()))]
             case 8:

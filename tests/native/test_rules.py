@@ -166,6 +166,17 @@ def test_loops_and_branches_that_differ_between_lanes(size, shared):
     check(function, *tame((size,), ()), shared=shared, ulps=20, signs=False)
 
 
+def test_a_row_of_a_table_follows_its_index_from_pass_to_pass():
+    def function(x):
+        def step(x, _):
+            row = lax.dynamic_index_in_dim(np.cos(np.arange(240.0)).reshape(3, 80), (x > 0).astype(int), keepdims=False)
+            return jnp.sin(3 * x + row[0] * row[1]), (row[2] / row[79], row)
+
+        return lax.scan(step, x, length=6)
+
+    check(function, *tame(()), ulps=1e4, signs=False)
+
+
 def test_known_values_fold_as_xla_computes_them():
     x, i = draw(float, (9,))[0][0], draw(np.int32, (9,))[0][0]
 

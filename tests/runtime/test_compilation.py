@@ -19,6 +19,7 @@ from support import (
 )
 
 from jaxeis import solve
+from jaxeis.integrate.compiled import run
 
 
 def compiled(function, *args):
@@ -42,6 +43,39 @@ def test_memory_does_not_follow_the_steps():
 
 def test_an_adaptive_gradient_keeps_nothing_for_steps_not_taken():
     assert memory(jax.grad(total(max_steps=10**9))) == memory(jax.grad(total(max_steps=1000)))
+
+
+def test_a_gradient_through_many_solves_keeps_few_states_of_each():
+    def chain(y0):
+        return jax.lax.scan(lambda y, _: (solve(lambda t, y, _: -y, y, 0.0, 0.1).y, None), y0, length=100)[0].sum()
+
+    assert memory(jax.grad(chain)) < 100 * 180 * 2000 * 8  # Diffrax keeps about 180 vectors for each.
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "cure"),
+    [
+        ((1, 10**7), {"dense": True}, "max_steps"),
+        ((10**6, 10), {"dense": True}, "max_steps"),
+        ((10**5, 3000), {"stiff": True, "steps": 10}, "lax.map"),
+        ((1, 3000), {"stiff": True, "steps": 10**5}, "checkpoint"),
+    ],
+)
+def test_a_size_that_cannot_fit_is_refused_when_tracing(shape, options, cure):
+    def loss(y0):
+        return jax.vmap(lambda y0: solve(decay, y0, 0.0, 1.0, args=1.0, **options).y)(y0).sum()
+
+    with pytest.raises(ValueError, match=cure):
+        jax.eval_shape(jax.grad(loss), jax.ShapeDtypeStruct(shape, float))
+
+
+def test_the_programs_of_dead_lambdas_are_released():
+    counts = []
+    for k in range(12):
+        solve(lambda t, y, args, k=k: -k * y, 1.0, 0.0, 1.0, steps=2, scheme="eis2")
+        gc.collect()
+        counts.append(len(run._entries))
+    assert counts[-1] <= counts[5]
 
 
 @both_modes
@@ -96,7 +130,7 @@ def library_calls(t, y, args):
     return -y.at[0].set(jnp.sort(y)[0]) - jnp.linalg.solve(np.eye(3) + MATRIX, jnp.fft.fft(y).real) / 9 + MATRIX @ y / 9
 
 
-def test_any_operation_in_f_compiles_and_differentiates_in_groups_of_lanes(optimized):
+def test_any_operation_in_f_compiles_and_differentiates_in_lanes(optimized):
     f, lanes = library_calls, 75
     y0 = np.array([0.1, 0.7, 1.5])
 
@@ -117,7 +151,8 @@ def test_accelerators_get_no_callback_no_matmul_and_no_cpu_tuning(platform, mode
         return jax.vmap(lambda y0: solve(duffing, y0, 0.0, 1.0, args=1.0, scheme="cheap4", **mode).y)(y0).sum()
 
     with jax.enable_x64(False):
-        exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=[platform])(jnp.ones((4, 2)))
+        exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=[platform])(jnp.ones((400, 2)))
     text = exported.mlir_module()
     assert "stablehlo.while" in text
-    assert not re.search(r"stablehlo\.(custom_call|dot|send|recv|outfeed)|xla_cpu_small_call", text)
+    assert not re.search(r"stablehlo\.(custom_call|dot|send|recv|outfeed)|optimization_barrier", text)
+    assert "400x2x" in text and not re.search(r"tensor<(\d+x)*(31|32)x", text)  # The lanes are not in groups.

@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import expm
 from support import assert_close, counting_compilations, decay
 
-from jaxeis import solve
+from jaxeis import Event, solve
 
 QUICK = {"scheme": "eis2"}
 both_modes = pytest.mark.parametrize(
@@ -152,3 +152,40 @@ def test_float64_may_be_switched_on_inside_a_gradient(mode):
 
     with jax.enable_x64(False):
         assert jax.grad(end)(jnp.float32(1)) == pytest.approx(-np.exp(-1), rel=1e-5)
+
+
+def test_no_stale_program_serves_a_changed_callback_rule_or_output_name():
+    setting = {}
+
+    def f(t, y, rate):
+        def scaled(x, factor=setting["factor"]):
+            return np.asarray(factor * np.ones_like(x))
+
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvp(lambda x, dx, factor=setting["factor"]: (x[0], factor * dx[0]))
+        return jax.pure_callback(scaled, y, jax.lax.stop_gradient(t), vmap_method="sequential") + same(rate)
+
+    def end(rate):
+        found = solve(f, 0.0, 0.0, 1.0, args=rate, ts=[1.0], save=lambda t, y, _: {str(setting["factor"]): y}, steps=2, **QUICK)
+        return found.ys[str(setting["factor"])][0]
+
+    for setting["factor"] in (2, 3):
+        assert_close(jax.jvp(end, (1.0,), (1.0,)), (setting["factor"] + 1.0, setting["factor"]), 1e-12)
+
+
+def test_a_plain_solve_asks_for_no_derivative():
+    def refuse(*_):
+        raise AssertionError
+
+    opaque = jax.custom_jvp(lambda x: x)
+    opaque.defjvp(refuse)
+    assert solve(lambda t, y, _: -opaque(y), 1.0, 0.0, 1.0, **QUICK).y == pytest.approx(np.exp(-1), rel=1e-6)
+    assert solve(lambda t, y, _: opaque(t) - y, -1.0, 0.0, 1.0, stiff=True).y == pytest.approx(0, abs=1e-7)
+
+
+def test_debug_nans_trips_only_on_the_users_nan():
+    options = {"events": Event(lambda t, y, k: y - 0.5), "ts": [0.1, 0.9], "dense": True, "max_steps": 99} | QUICK
+    with jax.debug_nans(True):
+        assert solve(decay, 1.0, 0.0, 1.0, args=1.0, rtol=1e-5, **options).t == pytest.approx(np.log(2), rel=1e-4)
+        with pytest.raises(FloatingPointError):
+            solve(lambda t, y, _: jnp.log(-y), 1.0, 0.0, 1.0, **QUICK)

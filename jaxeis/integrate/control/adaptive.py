@@ -4,33 +4,25 @@ A step is planned as a share of what is left of its leg, and the share has no de
 that of the accepted steps, and it reaches the ends of the leg through its length.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from math import log
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ...runtime.arrays import Array, Tree, pin, scale, select, subtract, zeros_like
-from ...runtime.lanes import any_lane
-from ..output.failure import first_failure
+from ...runtime.arrays import Array, Tree, scale, select
+from ...runtime.lanes import rarely
+from ..output.failure import OK, first_failure
 from ..output.solution import Status
-from ..steppers.protocol import Front, Slope, Trial
-from ..steppers.team import Team
-from . import choice, faint, sizing, spectrum
-from .opening import first_size
-from .pace import Stretch, Verdict
-from .tolerance import Tolerance
-
-_STIFF_BEND = 100.0
-"""A step is held back by stability if the solution bends over it by less than this many tolerances."""
-_RESTING_BEND = 10.0
-"""Below this, the solution has come to rest."""
-
-
-class Plan(NamedTuple):
-    share: Array
-    wide: Array | None
-    """For a `Team`: whether its companion takes the step."""
+from ..problem.system import Slope, State, System, static
+from ..problem.tolerance import Accuracy, magnitudes
+from ..steppers.protocol import AdaptiveStepper
+from . import sizing, stiffness
+from .estimate import Chooser, Estimate, Guard, rounding_of
+from .opening import select_initial_step
+from .pace import Attempt, Plan, Situation, Stretch, Verdict
 
 
 class Memory(NamedTuple):
@@ -44,169 +36,161 @@ class Memory(NamedTuple):
     forced: Array
     """A fading count of steps that were taken only because no shorter one exists."""
     tries: Array
-    mode: spectrum.Mode
-    looks: Array
-    wide: Array | None
-    signed: Tree
-    """Which components have kept their sign, if the stepper reports rates."""
+    guards: list[Tree]
 
 
-class Adaptive(NamedTuple):
-    tolerance: Tolerance
-    level: Array
-    """The tolerance as one relative number."""
-    max_dt: Array
-    first_dt: Array | None
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Adaptive:
+    accuracy: Accuracy
+    max_steps: int = static()
+    guards: tuple[Guard[Tree], ...] = static(())
+    chooser: Chooser[Tree] | None = static()
+    """A guard that comes before those, and makes the stepper's choices."""
+    least_growth: float = static(1.0)
+    """A step that could grow by less stays as it is, where a change is costly."""
+    watches_stiffness: bool = static(True)
+    second_start: bool = static(False)
+    """Whether a start that was far too short is followed by another, which costs less than growing."""
+    has_jumps: bool = static(False)
+    fine: bool = static(False)
 
-    def evals(self, memory: Memory) -> Array:
-        return 2 * (self.first_dt is None) + memory.looks
+    @property
+    def _guards(self) -> tuple[Guard[Tree], ...]:
+        return self.guards if self.chooser is None else (self.chooser, *self.guards)
 
-    def prepare(self, system: Any, slope: Slope) -> tuple[Memory, Array]:
-        squared, size, finite = self.tolerance.squared_norm(system.mean, system.y0), self.first_dt, jnp.bool_(True)
+    def work(self, memory: Memory) -> tuple[Array | int, Array | int]:
+        spent = [guard.work(state) for guard, state in zip(self._guards, memory.guards)]
+        return 2 * (self.accuracy.first_dt is None) + sum(x[0] for x in spent), sum(x[1] for x in spent)
+
+    def prepare(self, system: System, stepper: AdaptiveStepper, slope: Slope) -> tuple[Memory, Array]:
+        norm = self.accuracy.tolerance.squared_norm(system.mean, magnitudes(system.y0))
+        size, finite = self.accuracy.first_dt, jnp.bool_(True)
         if size is None:
-            size, finite = first_size(system, slope, squared, system.stepper.start_power)
+            size, finite = select_initial_step(system, slope, norm, stepper.start_power, self.has_jumps)
         code = first_failure(
-            (~finite, Status.NOT_FINITE), (squared(_rounding(system.y0)) > 1, Status.TOLERANCE_TOO_SMALL)
+            (~finite, Status.NOT_FINITE), (norm(rounding_of(system.y0)) > 1, Status.TOLERANCE_TOO_SMALL)
         )
-        size, zero, none = (
-            jnp.minimum(size, self.max_dt),
-            jnp.zeros_like(size, jnp.float32),
-            jnp.zeros_like(size, jnp.int32),
+        size, zero, states = (
+            jnp.minimum(size, self.accuracy.max_dt),
+            jnp.float32(0),
+            [x.init(system) for x in self._guards],
         )
-        mode = spectrum.Mode(
-            jnp.full_like(size, jnp.inf), jnp.zeros_like(size), zeros_like(system.y0) if system.sensitive else None
-        )
-        wide = zero > 0 if isinstance(system.stepper, Team) else None
-        signed = faint.first_signed(system.y0, size.ndim) if _is_known(system.stepper) else None
-        return Memory(size, size, sizing.Try(zero, zero == 0, zero), zero, zero, none, mode, none, wide, signed), code
+        return Memory(size, size, sizing.Try(zero, zero == 0, zero), zero, zero, jnp.int32(0), states), code
 
-    def look(
-        self, system: Any, memory: Memory, slope: Slope, y: Tree, stretch: Stretch, first: Array, live: Array
-    ) -> Memory:
-        """Now and then, find the fastest mode: to keep a derivative right, or to tell why the steps are short."""
-        if system.field.modes == "none" or system.stepper.implicit and not system.sensitive:
-            return memory
-        if system.sensitive:
-            due = live & (first | (memory.tries % 4 == 3))
-        else:
-            due = live & (memory.stiffness > 0.5) & (memory.tries % 128 == 63)
+    def shortest(self, stretch: Stretch) -> Array:
+        info = jnp.finfo(stretch.now.dtype)
+        return jnp.maximum(2 * info.eps ** (1.7 if self.fine else 1) * stretch.now, 1e3 * info.tiny)
 
-        def iterate() -> spectrum.Mode:
-            return select(due, spectrum.iterate(system, slope, y, memory.mode.direction), memory.mode)
-
-        mode = jax.lax.cond(any_lane(due), iterate, lambda: memory.mode)
-        memory = memory._replace(mode=mode, looks=memory.looks + due)
-        if not system.sensitive:
-            return memory
-        longest = self.stepper(system, memory).reach(self.level, mode.speed, mode.decay, stretch.now - stretch.origin)
-        return memory._replace(size=jnp.where(longest > 0, jnp.minimum(memory.size, longest), memory.size))
-
-    def plan(self, memory: Memory, stretch: Stretch, first: Array) -> Plan:
+    def plan(self, memory: Memory, situation: Situation) -> Plan:
         """The share that equal steps of at most the chosen size would have. A start goes as far as it may."""
-        left = stretch.goal - stretch.now
-        count = left / jnp.where(left > 0, jnp.maximum(memory.size, _shortest(stretch.now)), 1)
-        exact = first & (count > 2) | (self.first_dt is not None and memory.tries == 0)
-        return Plan(1 / jnp.maximum(jnp.where(exact, count, jnp.ceil(count)), 1), memory.wide)
+        stretch, first = situation.stretch, situation.first
+        count = stretch.left / jnp.maximum(memory.size, self.shortest(stretch))
+        exact = first & (count > 2) | (self.accuracy.first_dt is not None and memory.tries == 0)
+        share = 1 / jnp.clip(jnp.where(exact, count, jnp.ceil(count)), 1, 0.1 / jnp.finfo(count.dtype).tiny)
+        return Plan(share, self.chooser and self.chooser.choose(memory.guards[0], situation, share * stretch.left))
 
-    def stepper(self, system: Any, plan: Plan | Memory) -> Any:
-        return system.stepper if plan.wide is None else system.stepper.member(plan.wide)
-
-    def place(self, plan: Plan, stretch: Stretch) -> tuple[Array, Array]:
-        end = pin(jnp.where(plan.share == 1, stretch.goal, stretch.now + plan.share * (stretch.goal - stretch.now)))
-        return end, end - stretch.now
+    def place(self, plan: Plan, stretch: Stretch) -> tuple[Stretch, Array]:
+        size, arrives = plan.extent * stretch.left, self.arrives(plan)
+        if stretch.excess is None:
+            end = jnp.where(arrives, stretch.goal, stretch.now + size)
+            return stretch._replace(now=end), end - stretch.now
+        end = jnp.where(arrives, stretch.goal, stretch.now + (size + stretch.excess))
+        excess = jax.lax.stop_gradient(jnp.where(arrives, 0, size + stretch.excess - (end - stretch.now)))
+        return stretch._replace(now=end, excess=excess), size
 
     def arrives(self, plan: Plan) -> Array:
-        return plan.share == 1
+        return plan.extent == 1
 
-    def judge(
-        self, system: Any, memory: Memory, old: Front, trial: Trial, stretch: Stretch, size: Array, first: Array
-    ) -> Verdict:
-        stepper, front = system.stepper, trial.front
-        squared = self.tolerance.squared_norm(system.mean, old.y, front.y)
-        rounding = pin(squared(_rounding(front.y)))
-        error = squared(trial.error) + 0 * rounding  # That is NaN if the state has overflowed.
-        if not stepper.inhibiting:  # The errors of all steps then add up.
-            error = error / jnp.maximum(size / jnp.where(size > 0, system.span.length, 1), 1e-5) ** 2
-        before, after = (scale(size, stepper.rate(x)) for x in (old, front))
-        bend = pin(squared(select(first, scale(size, front.powers[1]), subtract(after, before))))
-        member = self.stepper(system, memory)
-        power = jnp.where(first, stepper.start_power, member.power).astype(jnp.float32)
-        unstable = jnp.bool_(False)
-        if memory.wide is not None:
-            misfit = pin(squared(stepper.misfit(front, system.span.direction * size)))
-            error, unstable = choice.checked(error, misfit, rounding)
-        if memory.signed is not None:
-            stable, moving = 0.9 * member.extents[0], bend > _RESTING_BEND**2
-            overreach = faint.overreach(system, self.tolerance, memory.signed, trial, stable, moving)
-            error = jnp.maximum(error, sizing.error_for(overreach, stepper.power))
-        error = pin(error)
-        finite, room = error < jnp.inf, sizing.room_for(error, power)
+    def judge(self, memory: Memory, attempt: Attempt) -> Verdict:
+        estimate = Estimate(self.accuracy, attempt)
+        error, limits = estimate.error, []
+        for guard, state in zip(self._guards, memory.guards):
+            limits.append(limit := guard.update(state, estimate, error))
+            error = limit.error
+        accepted, log_ratio = error <= 1, sizing.log_step_ratio(error, estimate.power)
+        resize = self._after_start if attempt.first else self._after_step
+        restart, change, opening = resize(memory, estimate, accepted, log_ratio)
+        following = Memory(
+            jnp.minimum(attempt.size * jnp.exp(change).astype(float), self.accuracy.max_dt),
+            opening,
+            sizing.Try(log_ratio, accepted, change),
+            stiffness.held_share(memory.stiffness, estimate, error) if self.watches_stiffness else memory.stiffness,
+            jnp.where(accepted, 0.98 * memory.forced, memory.forced),
+            memory.tries + 1,
+            [select(accepted, limit.accepted, limit.rejected) for limit in limits],
+        )
+        verdict = Verdict(accepted, restart, ~(error < jnp.inf), first_failure(), following)
+        stuck = (memory.size <= self.shortest(attempt.stretch)) & ~accepted
+        troubled = stuck | (estimate.rounding > 1) | (following.stiffness > 0.9)
+        return rarely(troubled, lambda: self._in_trouble(verdict, estimate, stuck), verdict)
 
+    def _after_step(self, memory: Memory, estimate: Estimate, accepted: Array, log_ratio: Array) -> tuple[Array, ...]:
+        """Whether to start again, the logarithm of the change of step, and the size of a later start."""
+        stepper, last = estimate.stepper, memory.last
+        change = sizing.change_after_step(log_ratio, accepted, last, memory.stiffness, log(stepper.growth))
+        if self.least_growth > 1:
+            change = jnp.where((change > -0.03) & (change < log(self.least_growth)) & accepted, 0, change)
+        return stepper.restarts(False, log_ratio, ~last.accepted & ~accepted), change, memory.opening
+
+    def _after_start(self, memory: Memory, estimate: Estimate, accepted: Array, log_ratio: Array) -> tuple[Array, ...]:
+        stepper, last, (stretch, size) = (
+            estimate.stepper,
+            memory.last,
+            (estimate.attempt.stretch, estimate.attempt.size),
+        )
+        restart, opens = ~accepted | stepper.restarts(True, log_ratio, ~last.accepted), stretch.now == stretch.origin
+        growth = jnp.where(restart & last.accepted, log(stepper.start_growth), jnp.float32(log(stepper.handover)))
+        change = sizing.change_after_start(log_ratio, accepted, growth)
+        if self.second_start:
+            leap = sizing.change_for_second_start(
+                log_ratio, jnp.minimum(self.accuracy.max_dt, stretch.left) / jnp.where(size > 0, size, 1)
+            )
+            again = opens & (leap > 0) & (estimate.curvature > 0)
+            restart, change = restart | again, jnp.where(again, leap, change)
+        opening = jnp.minimum(sizing.next_opening(size, log_ratio, memory.opening), self.accuracy.max_dt)
+        return restart, change, jnp.where(accepted, opening, memory.opening)
+
+    def _in_trouble(self, verdict: Verdict, estimate: Estimate, stuck: Array) -> Verdict:
+        memory, attempt, span = verdict.memory, estimate.attempt, estimate.system.span
         # A jump in f can ask for a step below the spacing of the times. The shortest is then taken, if the
         # solution was calm before it, as it is not on the way into a singularity.
-        stuck = (memory.size <= _shortest(stretch.now)) & ~(error <= 1)
-        forced = stuck & finite & (squared(before) * self.level**2 < 1e-6)
-        accepted, last = (error <= 1) | forced, memory.last
-        restart = first & ~accepted | forced | stepper.restarts(self.level, first, room, ~last.accepted & ~accepted)
-
-        after_start = jnp.where(restart & last.accepted, log(stepper.start_growth), jnp.float32(log(stepper.handover)))
-        growth, guessed = jnp.where(first, after_start, log(stepper.growth)), first
-        if stepper.implicit:  # Its starts can follow one another, and then have a trend like any steps.
-            guessed &= ~accepted | ~restart | (room > growth) | (stretch.now == stretch.origin)
-        usual = sizing.change_after_step(room, accepted, last, memory.stiffness, growth)
-        change = pin(jnp.where(guessed, sizing.change_after_start(room, accepted, growth), usual))
-        if _is_known(stepper):
-            leap = sizing.leap(room, jnp.minimum(self.max_dt, stretch.goal - stretch.now) / size)
-            timid = first & (stretch.now == stretch.origin) & (leap > 0) & (bend > 0)
-            restart, change = restart | timid, jnp.where(timid, leap, change)
-        opening = jnp.where(first & (error <= 1), sizing.next_opening(size, room, memory.opening), memory.opening)
-        following = jnp.where(forced, opening, size * jnp.exp(change).astype(float))
-
-        # At the edge of stability the error swings widely, so once there, a small one counts too.
-        held = (bend < _STIFF_BEND**2) & ~first & (not stepper.implicit)
-        held &= error > jnp.where(memory.stiffness > 0.3, 1e-14, 1e-6)
-        stiffness = pin(0.98 * memory.stiffness + 0.02 * held.astype(jnp.float32))
-        count = jnp.where(forced, memory.forced + 1, jnp.where(accepted, 0.98 * memory.forced, memory.forced))
+        motion = estimate.norm(scale(attempt.size, estimate.stepper.rate(attempt.before)))
+        forced = stuck & ~verdict.undefined & (motion * self.accuracy.level**2 < 1e-6)
+        accepted, count = verdict.accepted | forced, memory.forced + forced.astype(jnp.float32)
         # Far too many steps to come, at a size that accuracy does not dictate: there is no need to take them.
-        hopeless = (system.span.length - stretch.now > 10.0 * system.max_steps * size) & ~system.span.endless
+        hopeless = (span.length - attempt.stretch.now > 10.0 * self.max_steps * attempt.size) & ~span.endless
         code = first_failure(
-            (accepted & (rounding > 1), Status.TOLERANCE_TOO_SMALL),
-            (stuck & ~finite, Status.NOT_FINITE),
+            (accepted & (estimate.rounding > 1), Status.TOLERANCE_TOO_SMALL),
+            (stuck & verdict.undefined, Status.NOT_FINITE),
             (stuck & ~forced, Status.STEP_TOO_SMALL),
             (count > 8, Status.CHATTER),
-            (hopeless & (memory.tries > 500) & (stiffness > 0.9), Status.STIFF),
+            (hopeless & (memory.tries > 500) & (memory.stiffness > 0.9), Status.STIFF),
         )
-        sizes = jnp.minimum(following, self.max_dt), jnp.minimum(opening, self.max_dt)
-        last = sizing.Try(room, accepted, change)
-        wide, signed = memory.wide, memory.signed
-        if wide is not None:
-            wide = choice.next_wide(wide, bend, unstable, accepted, first)
-        if signed is not None:
-            signed = select(accepted, faint.still_signed(self.tolerance, signed, old.y, front.y), signed)
-        memory = Memory(*sizes, last, stiffness, count, memory.tries + 1, memory.mode, memory.looks, wide, signed)
-        return Verdict(accepted, restart, code, memory)
+        memory = memory._replace(
+            size=jnp.where(forced, memory.opening, memory.size),
+            last=memory.last._replace(accepted=accepted),
+            forced=count,
+        )
+        return Verdict(accepted, verdict.restart | forced, verdict.undefined, code, memory)
 
     def resume(self, memory: Memory, leg: Array) -> Memory:
         # Where f is a polynomial, nothing else would keep steps near the size of the motion between events.
         size = jnp.where(leg > 0, jnp.minimum(memory.opening, 4 * leg), memory.opening)
         return memory._replace(size=size, opening=size)
 
-    def blame(self, system: Any, memory: Memory, code: Array) -> Array:
+    def blame(self, system: System, memory: Memory, code: Array, f: Callable[[State], State], y: State) -> Array:
+        for guard, state in zip(self._guards, memory.guards):
+            code = guard.blame(state, code)
+        if not self.watches_stiffness:
+            return code
         stuck = (code == Status.MAX_STEPS.value) | (code == Status.STEP_TOO_SMALL.value)
         held = (code == Status.STIFF.value) | stuck & (memory.stiffness > 0.6)
-        chatter = memory.mode.speed * memory.size < 0.02
-        return jnp.where(held, jnp.where(chatter, jnp.int32(Status.CHATTER.value), Status.STIFF.value), code)
 
+        def cause() -> Array:
+            chatter = stiffness.estimate_spectral_radius(system, f, y) * memory.size < 0.02
+            return first_failure(
+                (held & chatter, Status.CHATTER), (held, Status.STIFF), before=jnp.where(held, OK, code)
+            )
 
-def _is_known(stepper: Any) -> bool:
-    """Whether it is explicit, with known coefficients. `learn` needs one start, and steps that accuracy alone chose."""
-    return getattr(stepper, "extents", None) is not None
-
-
-def _shortest(distance: Array) -> Array:
-    info = jnp.finfo(distance.dtype)
-    return jnp.maximum(2 * info.eps * distance, 1e3 * info.tiny)
-
-
-def _rounding(y: Tree) -> Tree:
-    return jax.tree.map(lambda x: float(jnp.finfo(x.dtype).eps) * x, y)
+        return rarely(held, cause, code)

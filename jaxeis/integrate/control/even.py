@@ -1,54 +1,57 @@
 """Equal steps, as a `Pace`."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...runtime.arrays import Array, Tree
+from ...runtime.arrays import Array
 from ..output.failure import first_failure
-from ..steppers.protocol import Front, Slope, Trial
-from .pace import Stretch, Verdict
+from ..problem.system import Slope, State, System
+from ..steppers.protocol import Stepper
+from .pace import Attempt, Plan, Situation, Stretch, Verdict
 
 
 class Even(NamedTuple):
-    """Its memory is the number of the next block. A plan is that, and the number of the leg's last."""
+    """Its memory is the number of the next block. A plan's extent is that, and the number of the leg's last."""
 
-    steps: Array | None
-    lead: Array
+    steps: Array | int | None
+    lead: Array | None
     longest: Array | None = None
     """In place of `steps`: each leg takes the fewest steps of at most this size."""
 
-    def prepare(self, system: Any, slope: Slope) -> tuple[Tree, Array]:
-        return jnp.zeros_like(system.code), first_failure()
+    @property
+    def fine(self) -> bool:
+        return False
 
-    def evals(self, memory: Tree) -> Array:
-        return 0
+    def prepare(self, system: System, stepper: Stepper, slope: Slope) -> tuple[Array, Array]:
+        return jnp.int32(0), first_failure()
 
-    def look(self, system: Any, memory: Tree, *_: Any) -> Tree:
-        return memory
+    def work(self, memory: Array) -> tuple[int, int]:
+        return 0, 0
 
-    def plan(self, memory: Tree, stretch: Stretch, first: Array) -> Tree:
+    def plan(self, memory: Array, situation: Situation) -> Plan:
+        stretch = situation.stretch
         if self.longest is None:
-            return memory, jnp.asarray(self.steps, float)
+            return Plan((memory, jnp.asarray(self.steps, float)))
         ratio = (stretch.goal - stretch.origin) / self.longest
         slack = jnp.minimum(8 * jnp.finfo(ratio.dtype).eps * stretch.goal / self.longest, 0.01)
-        return memory, jnp.maximum(jnp.ceil(ratio - self.lead - slack), 1)
+        return Plan((memory, jnp.maximum(jnp.ceil(ratio - self.lead - slack), 1)))
 
-    def stepper(self, system: Any, plan: Tree) -> Any:
-        return system.stepper
+    def place(self, plan: Plan, stretch: Stretch) -> tuple[Stretch, Array]:
+        block, last = plan.extent
+        size = (stretch.goal - stretch.origin) / (last + self.lead)
+        end = jnp.where(self.arrives(plan), stretch.goal, stretch.origin + (block + self.lead) * size)
+        return stretch._replace(now=end), size
 
-    def place(self, plan: Tree, stretch: Stretch) -> tuple[Array, Array]:
-        size = (stretch.goal - stretch.origin) / (plan[1] + self.lead)
-        return jnp.where(self.arrives(plan), stretch.goal, stretch.origin + (plan[0] + self.lead) * size), size
+    def arrives(self, plan: Plan) -> Array:
+        return plan.extent[0] >= plan.extent[1]
 
-    def arrives(self, plan: Tree) -> Array:
-        return plan[0] >= plan[1]
+    def judge(self, memory: Array, attempt: Attempt) -> Verdict:
+        return Verdict(jnp.bool_(True), jnp.bool_(False), jnp.bool_(False), first_failure(), memory + 1)
 
-    def judge(self, system: Any, memory: Tree, old: Front, trial: Trial, *_: Any) -> Verdict:
-        return Verdict(jnp.bool_(True), jnp.bool_(False), first_failure(), memory + 1)
-
-    def resume(self, memory: Tree, leg: Array) -> Tree:
+    def resume(self, memory: Array, leg: Array) -> Array:
         return jnp.zeros_like(memory)
 
-    def blame(self, system: Any, memory: Tree, code: Array) -> Array:
+    def blame(self, system: System, memory: Array, code: Array, f: Callable[[State], State], y: State) -> Array:
         return code

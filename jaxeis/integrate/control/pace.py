@@ -1,9 +1,12 @@
 """What a driver needs of whatever chooses its steps."""
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 from ...runtime.arrays import Array, Tree
-from ..steppers.protocol import Front, Slope, Trial
+from ..problem.system import Slope, State, System
+from ..problem.tolerance import Norm
+from ..steppers.protocol import Front, Stepper, Trial
 
 
 class Stretch(NamedTuple):
@@ -12,49 +15,96 @@ class Stretch(NamedTuple):
     origin: Array
     now: Array
     goal: Array
+    excess: Array | None = None
+    """What rounding took from `now`, where steps may be shorter than the spacing of the times."""
+
+    @property
+    def left(self) -> Array:
+        return self.goal - self.now if self.excess is None else self.goal - self.now - self.excess
+
+
+class Situation(NamedTuple):
+    """What a step is planned from."""
+
+    system: System
+    stepper: Stepper
+    stretch: Stretch
+    bounds: Array | None
+    """The first and last time that `f` may see."""
+    y: State
+    first: Array
+
+
+class Track(NamedTuple):
+    """One thing that a step carries forward, and whose error counts: the state, or a probe of its derivative."""
+
+    before: Front
+    trial: Trial
+    norm: Norm
+    """Squared, and in tolerances."""
+
+
+class Attempt(NamedTuple):
+    """A step that has been tried."""
+
+    system: System
+    stepper: Stepper
+    first: bool
+    """Whether it had no history."""
+    stretch: Stretch
+    """As it was before the step."""
+    size: Array
+    before: Front
+    trial: Trial
+    slope: Slope
+    """It takes the time in steps since this one began."""
+    choice: Tree
+    others: Sequence[Track] = ()
 
 
 class Verdict(NamedTuple):
     accepted: Array
     restart: Array
     """Whether the next step must do without history."""
+    undefined: Array
+    """Whether `f` gave NaN or inf within the step."""
     code: Array
     memory: Tree
+
+
+class Plan(NamedTuple):
+    extent: Tree
+    """How far the step goes, in the pace's own terms."""
+    choice: Tree = None
+    """For `Stepper.member`."""
 
 
 class Pace(Protocol):
     """Its memory and its plans have no derivative. `first` is true for a step that has no history."""
 
-    def prepare(self, system: Any, slope: Slope) -> tuple[Tree, Array]:
+    @property
+    def fine(self) -> bool:
+        """Whether it keeps `Stretch.excess`."""
+
+    def prepare(self, system: System, stepper: Stepper, slope: Slope) -> tuple[Tree, Array]:
         """The first memory, and a failure that is seen before any step."""
 
-    def evals(self, memory: Tree) -> Array:
-        """Its own evaluations of `f`."""
+    def work(self, memory: Tree) -> tuple[Array | int, Array | int]:
+        """The evaluations of `f`, and the factorizations, that are its own doing."""
 
-    def look(
-        self, system: Any, memory: Tree, slope: Slope, y: Tree, stretch: Stretch, first: Array, live: Array
-    ) -> Tree:
-        """The memory, after whatever it wants to learn before a step."""
-
-    def plan(self, memory: Tree, stretch: Stretch, first: Array) -> Tree:
+    def plan(self, memory: Tree, situation: Situation) -> Plan:
         """The choice of the next step."""
 
-    def stepper(self, system: Any, plan: Tree) -> Any:
-        """What takes that step, unless it is a start."""
-
-    def place(self, plan: Tree, stretch: Stretch) -> tuple[Array, Array]:
+    def place(self, plan: Plan, stretch: Stretch) -> tuple[Stretch, Array]:
         """Where that step ends, and its size."""
 
-    def arrives(self, plan: Tree) -> Array:
+    def arrives(self, plan: Plan) -> Array:
         """Whether it ends on the goal."""
 
-    def judge(
-        self, system: Any, memory: Tree, old: Front, trial: Trial, stretch: Stretch, size: Array, first: Array
-    ) -> Verdict:
-        """`stretch` is as it was before the step."""
+    def judge(self, memory: Tree, attempt: Attempt) -> Verdict: ...
 
     def resume(self, memory: Tree, leg: Array) -> Tree:
         """The memory for a new leg. `leg` is the length of the last if an event ended it, and else 0."""
 
-    def blame(self, system: Any, memory: Tree, code: Array) -> Array:
-        """The best explanation of a failure."""
+    def blame(self, system: System, memory: Tree, code: Array, f: Callable[[State], State], y: State) -> Array:
+        """The best explanation of a failure, at the state `y`."""

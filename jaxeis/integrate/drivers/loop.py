@@ -2,38 +2,54 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 
+from ...runtime import backend
 from ...runtime.arrays import Array, Tree, chosen, is_inexact, merged
-from ...runtime.lanes import Lanes, on_one_cpu
-from ...runtime.loop import Loop
-from ...runtime.tracing import Traced, equations
+from ...runtime.loop import Loop, Sensitivity
+from ...runtime.reversal import MOST_CHECKPOINTS
+from ...runtime.tracing import Traced
+from ..control.probe import Probe
+from ..output import progress
 from ..output.solution import Solution
-from ..packing import is_small
-from ..system import System, View
+from ..problem.field import derivatives
+from .job import Job
+from .machine import Solving
 from .results import with_rows
-from .stepping import Stepping
 
-_GROUP = 32
+_SAVED_BYTES = 2**18
+"""What a solve may hold until its gradient is taken. Where a scan has many solves, each holds that much."""
 
 
-def run_loop(system: System, checkpoints: int) -> Solution:
-    if not (system.progress or any(x.has_effects for x in _functions(system))):
-        return _run(system, checkpoints, inline=False)
+class Settings(NamedTuple):
+    checkpoints: int = MOST_CHECKPOINTS
+    native: bool | None = None
+    control_derivatives: bool = False
+
+
+def run_loop(job: Job, settings: Settings) -> Solution:
+    if not (job.progress or any(x.has_effects for x in _functions(job))):
+        return _run(job, settings, inline=False)
+    backend.Preference(settings.native).refuse("effects, such as progress=True, prints, checks and references")
     # Prints, checks and references must be in plain sight of JAX. The derivative comes from a run without them.
     quiet = jax.tree.map(
-        lambda x: x.quiet() if _is_function(x) else x, replace(system, progress=False), is_leaf=_is_function
+        lambda x: x.quiet() if _is_function(x) else x, replace(job, progress=False), is_leaf=_is_function
     )
-    return jax.tree.map(_graft, _run(system, checkpoints, inline=True), _run(quiet, checkpoints, inline=False))
+    settings = settings._replace(native=False)
+    found = _run(job, settings, inline=True)
+    if job.progress:
+        progress.finish(found.code)
+    return jax.tree.map(_graft, found, _run(quiet, settings, inline=False))
 
 
 def _is_function(part: Tree) -> bool:
     return isinstance(part, Traced)
 
 
-def _functions(system: System) -> list[Traced]:
-    return list(filter(_is_function, jax.tree.leaves(system, is_leaf=_is_function)))
+def _functions(job: Job) -> list[Traced]:
+    return list(filter(_is_function, jax.tree.leaves(job, is_leaf=_is_function)))
 
 
 def _graft(value: Array, source: Array) -> Array:
@@ -43,30 +59,57 @@ def _graft(value: Array, source: Array) -> Array:
     return graft(value, source) if is_inexact(value) else value
 
 
-def _run(system: System, checkpoints: int, inline: bool) -> Solution:
-    leaves, structure = jax.tree.flatten(system)
+def _run(job: Job, settings: Settings, inline: bool) -> Solution:
+    leaves, structure = jax.tree.flatten(job)
     dynamic = [isinstance(leaf, jax.Array) for leaf in leaves]
-    constants = merged(leaves, dynamic, [None] * len(leaves))
-    marked = jax.tree.map(lambda _: False, system)
+    constants, unmarked = merged(leaves, dynamic, [None] * len(leaves)), [False] * len(leaves)
 
-    def mask(*names: str) -> list[bool]:
-        parts = jax.tree.map(lambda _: True, {name: getattr(system, name) for name in names})
-        return chosen(jax.tree.leaves(replace(marked, **parts)), dynamic)
+    def build(sensitivity: Sensitivity | None, args: list[Array]) -> Solving:
+        job, probe = jax.tree.unflatten(structure, merged(constants, dynamic, args)), None
+        if sensitivity is None:
+            return Solving(job, job, False, None)
+        still = jax.tree.unflatten(structure, merged(constants, dynamic, jax.lax.stop_gradient(args)))
+        if settings.control_derivatives:
+            probe = _probe(still, jax.tree.unflatten(structure, merged(unmarked, dynamic, sensitivity.wrt)), sensitivity)
+        return Solving(job, still, True, probe)
 
-    def build(args: list[Array], lanes: Lanes, sensitive: bool) -> Stepping:
-        return Stepping(
-            View(lambda xs: jax.tree.unflatten(structure, merged(constants, dynamic, xs)), args, lanes, 0, sensitive)
-        )
-
-    # An event's time depends on everything.
-    timing = [True] * sum(dynamic) if system.events else mask("span", "marks", "pace", "jumps")
-    names = frozenset().union(*(x.names for x in _functions(system)))
-    check = partial(_check_forward_mode, system.field.modes)
-    loop, args = (
-        Loop(build, timing, mask("stepper"), checkpoints, _group(system), names, check),
-        chosen(leaves, dynamic),
+    timing = jax.tree.unflatten(
+        structure, [job.events is not None] * len(leaves)
+    )  # An event's time depends on everything.
+    timing = replace(
+        timing,
+        system=replace(timing.system, span=_marked(job.system.span)),
+        **{name: _marked(getattr(job, name)) for name in ("marks", "pace", "jumps")},
     )
-    return with_rows(system, *loop.run(jax.lax.stop_gradient(args) if inline else args, inline))
+    unknowns = sum(x.size * (1 + (x.dtype.kind == "c")) for x in job.system.y0)
+    loop = Loop(
+        build,
+        chosen(jax.tree.leaves(timing), dynamic),
+        settings.checkpoints,
+        _SAVED_BYTES,
+        backend.preference(settings.native, unknowns, (x.program.jaxpr for x in _functions(job))),
+        frozenset().union(*(x.names for x in _functions(job))),
+        partial(_check_forward_mode, job.system.field.modes),
+    )
+    args = chosen(leaves, dynamic)
+    return with_rows(job, *loop.run(jax.lax.stop_gradient(args) if inline else args, inline))
+
+
+def _marked(tree: Tree) -> Tree:
+    return jax.tree.map(lambda _: True, tree)
+
+
+def _probe(job: Job, wrt: Job, sensitivity: Sensitivity) -> Probe | None:
+    """For a derivative in the leaves that are true in `wrt`. Output times and `save` do not reach the state."""
+    parameters = jax.tree.leaves(wrt.system.field)
+    seeded = any(jax.tree.leaves((replace(wrt.system, field=None), wrt.stepper, wrt.jumps, wrt.events)))
+    if not (seeded or any(parameters)):
+        return None
+    field, y = job.system.field, job.system.packing.unpack(job.system.y0)
+    modes = derivatives(field, y, parameters)
+    if modes == "none" or modes == "reverse" and derivatives(field.transposed(), y, parameters) != "both":
+        return None
+    return Probe(job.pace.accuracy.tolerance, parameters, seeded, modes == "reverse", not sensitivity.pushed)
 
 
 def _check_forward_mode(modes: str) -> None:
@@ -75,11 +118,3 @@ def _check_forward_mode(modes: str) -> None:
             "f holds a custom_vjp, and so has no forward derivative, which a second derivative of this solve needs. "
             "Use equal steps, with a known number of them and no checkpoint, or give f a custom_jvp."
         )
-
-
-def _group(system: System) -> int:
-    """Lanes go in groups where each is little work. A matrix product gains from having them all."""
-    values: Tree = [var.aval for x in equations(system.field.function.program.jaxpr) for var in x.outvars]
-    products = [x for x in equations(system.field.function.program.jaxpr) if x.primitive.name == "dot_general"]
-    values += [var.aval for x in products for var in x.invars]
-    return _GROUP * (on_one_cpu() and all(is_small(x, 512) for x in values if hasattr(x, "size")))

@@ -11,84 +11,76 @@ from ...runtime.machine import Outlet
 from ..output import dense
 from ..output.failure import OK, first_failure
 from ..output.solution import Solution, Status
-from ..system import System, View
-from .state import Control, State, value_at
+from .job import Job
+from .state import Control, Position, value_at
 
 
-def outlets(system: View) -> dict[str, Outlet]:
-    def numbers(count: int) -> Array:
-        return system.each(lambda _: jnp.arange(count, dtype=jnp.int32), leading=True)
-
+def outlets(job: Job) -> dict[str, Outlet]:
     found = {}
-    if (marks := system.each(lambda one: one.marks, leading=True)) is not None:
-        found["ys"] = Outlet(marks, lambda mark, state: mark <= state[1].settled, partial(_row, system))
-    if system.dense:
-        found["dense"] = Outlet(numbers(system.dense), lambda i, state: i < state[1].pieces, partial(_piece, system))
-    if system.events is not None and system.events.recorded:
-        found["events"] = Outlet(
-            numbers(system.events.recorded), lambda i, state: i < state[1].events, partial(_event, system)
+    if job.marks is not None:
+        found["ys"] = Outlet(job.marks, lambda mark, at: mark <= at[1].settled, partial(_row, job))
+    if job.dense:
+        found["dense"] = Outlet(
+            jnp.arange(job.dense, dtype=jnp.int32), lambda i, at: i < at[1].pieces, partial(_piece, job)
         )
+    if job.events is not None and job.events.recorded:
+        numbers = jnp.arange(job.events.recorded, dtype=jnp.int32)
+        found["events"] = Outlet(numbers, lambda i, at: i < at[1].occurrence.total, partial(_event, job))
     return found
 
 
-def _row(system: View, mark: Array, state: State) -> Tree:
-    def saved(one: System, mark: Array, y: Tree) -> Tree:
-        y = system.packing.unpack(y)
-        return y if one.save is None else one.save(one.field, one.span.time(mark), y)
-
-    y = value_at(system, state, mark)
-    return system.each(saved, mark, jax.tree.map(with_value, select(mark == 0, system.y0, y), y), leading=True)
+def _row(job: Job, mark: Array, position: Position) -> Tree:
+    system, y = job.system, value_at(job, position, mark)
+    y = system.packing.unpack(jax.tree.map(with_value, select(mark == 0, system.y0, y), y))
+    return y if job.save is None else job.save(system.field, system.span.time(mark), y)
 
 
-def _piece(system: View, _: Array, state: State) -> Tree:
-    clock = state[1]
-    series = dense.fit(partial(value_at, system, state), clock.began, clock.settled, len(system.stepper.nodes) + 2)
-    whole = ~clock.first | system.stepper.start_is_step
-    return system.each(
-        lambda _, x, *more: (system.packing.unpack(x), *more), series, clock.settled, whole, leading=True
-    )
+def _piece(job: Job, _: Array, position: Position) -> Tree:
+    clock = position[1]
+    series = dense.fit(partial(value_at, job, position), clock.began, clock.settled, len(job.stepper.nodes) + 2)
+    return job.system.packing.unpack(series), clock.settled, ~clock.first | job.stepper.start_is_step
 
 
-def _event(system: View, _: Array, state: State) -> Tree:
-    clock = state[1]
-    values = (system.span.time(clock.settled), value_at(system, state, clock.settled), clock.event)
-    return system.each(lambda _, t, y, event: (t, system.packing.unpack(y), event), *values, leading=True)
+def _event(job: Job, _: Array, position: Position) -> Tree:
+    system, clock = job.system, position[1]
+    y = system.packing.unpack(value_at(job, position, clock.settled))
+    return system.span.time(clock.settled), y, clock.occurrence.event
 
 
-def result(system: View, state: State, control: Control) -> Solution:
-    (front, clock), stepper, span = state, system.stepper, system.span
-    dt, none = span.direction * clock.size, jnp.zeros_like(control.code)
+def result(job: Job, still: Job, position: Position, control: Control) -> Solution:
+    (front, clock), stepper, span = position, job.stepper, job.system.span
+    dt = span.direction * clock.size
     y, block = stepper.finish(front, dt)
-    t, end, event, events = span.t1, span.t1, none - 1, none
-    if system.events is not None:
-        event, events = jnp.where(control.code == OK, clock.event, -1), clock.events
-        y = select(event >= 0, value_at(system, state, jnp.where(event >= 0, clock.settled, clock.now)), y)
+    t, end, event, events = span.t1, span.t1, jnp.int32(-1), jnp.int32(0)
+    if clock.occurrence is not None:
+        event, events = jnp.where(control.code == OK, clock.occurrence.event, -1), clock.occurrence.total
+        y = select(event >= 0, value_at(job, position, jnp.where(event >= 0, clock.settled, clock.now)), y)
         t, end = (jnp.where(event >= 0, span.time(x), t) for x in (clock.settled, clock.now))
     evals, factorizations, failed = stepper.work(front, control.starts, control.tries)
-    evals += (
-        system.pace.evals(control.memory) + control.starts * stepper.evals(True) + control.tries * stepper.evals(False)
+    more = job.pace.work(control.memory)
+    factorizations += more[1]
+    evals += more[0] + control.starts * stepper.evals(True) + control.tries * stepper.evals(False)
+    last, now = jax.lax.stop_gradient((front.y, clock.now))
+    cause = still.pace.blame(
+        still.system, control.memory, control.code, partial(still.system.slope, now, bounds=clock.bounds), last
     )
-    code = first_failure((failed, Status.NEWTON_FAILED), before=system.code)
-    code = jnp.where(code == OK, system.pace.blame(system.still(), control.memory, control.code), code)
-
-    def gather(one: System, y: Tree, block: Tree, end: Array, fields: dict[str, Array]) -> Solution:
-        y, block = map(system.packing.unpack, (y, block))
-        return Solution(y, None, None, block, end + stepper.nodes * fields["dt"], **fields)
-
-    fields = {
-        "dt": dt,
-        "steps": control.steps,
-        "evals": evals,
-        "code": code,
-        "t": t,
-        "event": event,
-        "event_count": events,
-        "factorizations": factorizations,
-    }
-    return system.each(gather, y, block, end, fields, leading=True)
+    code = first_failure((failed, Status.NEWTON_FAILED), before=job.code)
+    y, block = map(job.system.packing.unpack, (y, block))
+    found = (
+        y,
+        None,
+        None,
+        block,
+        end + stepper.nodes * dt,
+        dt,
+        control.steps,
+        evals,
+        jnp.where(code == OK, cause, code),
+    )
+    return Solution(*found, t, event, events, factorizations)
 
 
-def with_rows(system: System, found: Solution, rows: dict[str, Tree]) -> Solution:
+def with_rows(job: Job, found: Solution, rows: dict[str, Tree]) -> Solution:
     """`found` with the outlets' rows. Those that were never reached are NaN, and have no derivative."""
 
     def reached(count: Array, tree: Tree) -> Tree:
@@ -102,8 +94,9 @@ def with_rows(system: System, found: Solution, rows: dict[str, Tree]) -> Solutio
 
         return jax.tree.map(mask, tree)
 
+    system = job.system
     if "ys" in rows:
-        found = replace(found, ys=rows["ys"][1] if system.events is None else reached(*rows["ys"]))
+        found = replace(found, ys=rows["ys"][1] if job.events is None else reached(*rows["ys"]))
     if "events" in rows:
         ts, ys, ids = reached(*rows["events"])
         found = replace(found, event_ts=ts, event_ys=ys, event_ids=ids)
@@ -114,6 +107,8 @@ def with_rows(system: System, found: Solution, rows: dict[str, Tree]) -> Solutio
         found = replace(
             found,
             step_ts=step_ts,
-            _dense=dense.Dense(system.span.t0, system.span.direction, system.y0, count, ends, series),
+            _dense=dense.Dense(
+                system.span.t0, system.span.direction, system.packing.unpack(system.y0), count, ends, series
+            ),
         )
     return found

@@ -1,6 +1,6 @@
 """A known number of equal steps, in one `jax.lax.scan`."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,17 @@ from ...runtime import mesh
 from ...runtime.arrays import Array, Tree, get, is_traced, put, repeated, select, take, with_value, zeros_like
 from ..output.failure import first_failure
 from ..output.solution import Solution, Status
-from ..steppers.protocol import Front, Slope
-from ..system import System, View
+from ..problem.system import Slope
+from ..steppers.protocol import Front
+from .job import Job
 
 
 class _Grid:
     """The first block's earliest entry is at `t0`, and the last block's output entry at `t1`."""
 
-    def __init__(self, system: View) -> None:
-        self.system, self.stepper, (self.steps, self.lead, _) = system, system.stepper, system.pace
+    def __init__(self, job: Job) -> None:
+        system = job.system
+        self.system, self.stepper, (self.steps, self.lead, _) = system, job.stepper, job.pace
         self.size = system.span.length / (jnp.asarray(self.steps, float) + self.lead)
         self.dt = system.span.direction * self.size
 
@@ -25,21 +27,21 @@ class _Grid:
         return lambda more, y: self.system.slope((steps + more) * self.size, y)
 
     def begin(self) -> Front:
-        return self.stepper.begin(self.slope_after(0.0), self.system.y0, self.dt).front
+        return self.stepper.begin(self.slope_after(0.0), self.stepper.idle(self.system.y0, self.dt), self.dt).front
 
     def advance(self, front: Front, n: Array) -> Front:
         """From block `n` to the next."""
         return self.stepper.advance(self.slope_after(n.astype(float) + self.lead), front, self.dt).front
 
-    def repeat(self, step: Any, carry: Tree) -> Tree:
+    def repeat(self, step: Callable[[Tree], Tree], carry: Tree) -> Tree:
         if is_traced(self.steps):  # Then there is no reverse mode.
             return jax.lax.fori_loop(0, self.steps, lambda _, carry: step(carry), carry)
         return mesh.scan(lambda carry, _: (step(carry), None), carry, None, self.steps)[0]
 
 
-def trajectory(system: System) -> Tree:
+def trajectory(job: Job) -> Tree:
     """The state after each step."""
-    grid = _Grid(View(lambda _: system))
+    grid = _Grid(job)
 
     def step(front: Front, n: Array) -> tuple[Front, Tree]:
         front = grid.advance(front, n)
@@ -48,19 +50,18 @@ def trajectory(system: System) -> Tree:
     return grid.system.packing.unpack(mesh.scan(step, grid.begin(), jnp.arange(grid.steps))[1])
 
 
-def run_scan(system: System, mapped: bool = False) -> Solution:
-    """If it will be `mapped`, a tiny state is held as scalars."""
-    grid = _Grid(View(lambda _: system, split=4 * mapped))
+def run_scan(job: Job) -> Solution:
+    grid, system = _Grid(job), job.system
     stepper, first, ys = grid.stepper, grid.begin(), None
-    if system.marks is None:
+    if job.marks is None:
         last = grid.repeat(lambda c: (grid.advance(*c), c[1] + 1), (first, jnp.int32(0)))[0]
     else:
-        last, ys = _with_output(grid, first, system.marks)
+        last, ys = _with_output(grid, first, job.marks)
     unpack, steps = grid.system.packing.unpack, jnp.asarray(grid.steps, int)
     y, block = map(unpack, stepper.finish(last, grid.dt))
     evals, factorizations, failed = stepper.work(last, 1, steps)
     evals += stepper.evals(True) + steps * stepper.evals(False)
-    code = first_failure((failed, Status.NEWTON_FAILED), before=system.code)
+    code = first_failure((failed, Status.NEWTON_FAILED), before=job.code)
     found = (y, None, ys and unpack(ys), block, system.span.t1 + stepper.nodes * grid.dt, grid.dt, steps, evals, code)
     return Solution(*found, system.span.t1, jnp.int32(-1), jnp.int32(0), factorizations)
 

@@ -2,12 +2,16 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from ...runtime.arrays import Array, Tree
-from ..control.pace import Stretch
+from ...runtime.arrays import Array, Tree, get, with_value
+from ..control.pace import Plan, Stretch
+from ..control.probe import Tangent
+from ..events.watch import Conditions, Watch
+from ..problem.system import State
 from ..steppers.protocol import Front
-from ..system import View
+from .job import Job
 
 DONE, LOCATE, CROSS, ADVANCE, BEGIN, RETRY = range(6)
 """What a lane waits for: an event's time, the next leg, a step, a start, or a start that no lane need wait for."""
@@ -16,10 +20,17 @@ DONE, LOCATE, CROSS, ADVANCE, BEGIN, RETRY = range(6)
 class Leg(NamedTuple):
     origin: Array
     goal: Array
-    index: Array
+    number: Array
     """The jumps that have passed."""
-    bounds: Array
+    bounds: Array | None
     """The first and last time that `f` may see."""
+
+
+class Occurrence(NamedTuple):
+    event: Array
+    """The index of the event at `Clock.settled`, or -1."""
+    total: Array
+    """How many have happened."""
 
 
 class Clock(NamedTuple):
@@ -28,23 +39,24 @@ class Clock(NamedTuple):
     size: Array
     settled: Array
     """Output up to here is served by this state or an earlier one. It stops at an event."""
-    plan: Tree
+    plan: Plan
     first: Array
     moved: Array
     """Whether the last pass changed the state."""
-    leg: Tree = None
-    """A `Leg`."""
-    began: Array = None
+    excess: Array | None = None
+    leg: Leg | None = None
+    began: Array | None = None
     """Where the part of the solution that this state serves begins."""
-    pieces: Array = None
+    pieces: Array | None = None
     """How many such parts there have been."""
-    event: Array = None
-    """The index of the event at `settled`, or -1."""
-    events: Array = None
-    """How many have happened."""
+    occurrence: Occurrence | None = None
+
+    @property
+    def bounds(self) -> Array | None:
+        return None if self.leg is None else self.leg.bounds
 
 
-State = tuple[Front, Clock]
+Position = tuple[Front, Clock]
 
 
 class Control(NamedTuple):
@@ -54,17 +66,32 @@ class Control(NamedTuple):
     tries: Array
     starts: Array
     memory: Tree
-    watch: Tree = None
-    """A `crossings.Watch`."""
+    watch: Watch | None = None
+    tangent: Tangent | None = None
 
 
-def stretch_of(system: View, clock: Clock) -> Stretch:
+def leg_from(job: Job, origin: Array, number: Array) -> Leg:
+    if job.jumps is None:
+        return Leg(origin, job.system.span.length, number, None)
+    return Leg(origin, get(job.jumps.goals, number), number, jax.lax.stop_gradient(get(job.jumps.bounds, number)))
+
+
+def stretch_of(job: Job, clock: Clock) -> Stretch:
     if clock.leg is None:
-        return Stretch(jnp.zeros_like(clock.now), clock.now, system.span.length)
-    return Stretch(clock.leg.origin, clock.now, clock.leg.goal)
+        return Stretch(jnp.zeros_like(clock.now), clock.now, job.system.span.length, clock.excess)
+    return Stretch(clock.leg.origin, clock.now, clock.leg.goal, clock.excess)
 
 
-def value_at(system: View, state: State, distance: Array) -> Tree:
+def value_at(job: Job, position: Position, distance: Array) -> State:
     """The solution within the last step."""
-    (front, clock), direction = state, system.span.direction
-    return system.stepper.value(front, direction * clock.size, direction * (distance - clock.now))
+    (front, clock), direction = position, job.system.span.direction
+    since = distance - clock.now
+    if clock.excess is not None:  # The rounding of a time may be far more than the step.
+        since = with_value(jnp.clip(since - clock.excess, -clock.size, 0), since)
+    return job.stepper.value(front, direction * clock.size, direction * since)
+
+
+def conditions_along(job: Job, position: Position) -> Conditions:
+    events = job.events
+    assert events is not None
+    return lambda distance: events.values(job.system, distance, value_at(job, position, distance))

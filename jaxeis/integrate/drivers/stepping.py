@@ -1,5 +1,6 @@
-"""The passes of a solve whose number of steps is not known when compiling."""
+"""The pass that tries one step. It knows neither which stepper it runs, nor how the steps are chosen."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -8,144 +9,159 @@ import jax.numpy as jnp
 from ...runtime import mesh
 from ...runtime.arrays import Array, Tree, select
 from ...runtime.lanes import any_lane
-from ...runtime.machine import Phase
-from ..control.crossings import Watch, scan_step
+from ..control.pace import Attempt, Plan, Situation, Verdict
+from ..control.probe import Probe, Tangent
 from ..output import progress
 from ..output.failure import OK, first_failure
-from ..output.solution import Solution, Status
-from ..steppers.protocol import Slope, Trial
-from ..system import View
-from . import legs, results
-from .state import ADVANCE, BEGIN, CROSS, DONE, LOCATE, RETRY, Clock, Control, State, stretch_of
+from ..output.solution import Status
+from ..problem.system import Slope, System
+from ..steppers.protocol import Front, Stepper, Trial
+from .job import Job
+from .state import ADVANCE, BEGIN, CROSS, DONE, LOCATE, RETRY, Clock, Control, Position, stretch_of
+from .watching import watch_step
 
 
 class Stepping:
-    """A `Machine`. It knows neither which stepper it runs, nor how the steps are chosen."""
+    """`still` is the job without derivatives."""
 
-    def __init__(self, system: View) -> None:
-        self.system, self.lanes, self.outlets = system, system.lanes, results.outlets(system)
-        stepping = Phase(
-            lambda c: c.mode >= ADVANCE, self._run, self._replay, [x for x in self.outlets if x != "events"]
-        )
-        self.phases = [stepping, *legs.phases(system, [*self.outlets])]
+    def __init__(self, job: Job, still: Job, probe: Probe | None) -> None:
+        self.job, self.still, self.probe = job, still, probe
 
-    def enter(self) -> tuple[State, Control]:
-        system, still = self.system, self.system.still()
-        zero = jnp.zeros_like(still.span.length)
-        none = zero.astype(jnp.int32)
-        clock, watch = Clock(zero, zero, zero - 1, None, zero == 0, zero > 0), None
-        if system.jumps is not None or system.events is not None:
-            clock = clock._replace(leg=legs.leg_from(system, zero, none))
-        if system.events is not None:
-            clock = clock._replace(began=zero, event=none - 1, events=none)
-            watch = Watch.begun(legs.conditions_at(still, zero, still.y0))
-        if system.dense:
-            clock = clock._replace(began=zero, pieces=none)
-        memory, code = still.pace.prepare(still, _slope(still, jax.lax.stop_gradient(clock), 1.0))
-        code, count = jnp.where(system.code == OK, code, system.code), zero.astype(int)
-        clock = clock._replace(plan=still.pace.plan(memory, jax.lax.stop_gradient(stretch_of(system, clock)), True))
-        control = Control(jnp.where(code == OK, jnp.int32(BEGIN), DONE), code, count, count, count, memory, watch)
-        front = mesh.vary(system.stepper.idle(system.y0, zero), system.field.axes)
-        return (front, system.field.clock(clock)), system.field.clock(control)
+    def ready(self, control: Control) -> Array:
+        return control.mode >= ADVANCE
 
-    def _try(self, first: Array, state: State, plan: Tree, live: Array) -> tuple[Trial, Clock]:
-        """The planned step. In a lane that is not live it has size zero, so that f stays where it is defined."""
-        system, (front, clock) = self.system, state
-        end, size = system.pace.place(plan, stretch_of(system, clock))
-        taken = jnp.where(live, size, 0)
-        slope, dt = _slope(system, clock, taken), system.span.direction * taken
-        ratio = jax.lax.stop_gradient(taken / jnp.where(clock.size > 0, clock.size, 1))
-        # Rematerialized, or reverse mode would carry the residuals of both out of the branch, half of them zeros.
-        begin = jax.checkpoint(lambda: system.stepper.begin(slope, front.y, dt), prevent_cse=False)
-        advance = jax.checkpoint(
-            lambda: system.pace.stepper(system, plan).advance(slope, front, dt, ratio), prevent_cse=False
-        )
-        trial = jax.lax.cond(first, begin, advance)
-        if getattr(front, "work", None) is not None:  # A start knows nothing of the work before it.
-            trial = trial._replace(front=trial.front._replace(work=jnp.where(first, front.work, trial.front.work)))
+    def _ahead(self, clock: Clock, plan: Plan, first: Array, live: Array) -> Clock:
+        """The clock after the planned step."""
+        stretch, size = self.job.pace.place(plan, stretch_of(self.job, clock))
         began = None if clock.began is None else jnp.where(clock.settled < 0, 0, clock.settled)
-        return trial, clock._replace(
-            now=end, size=size, plan=plan, first=first | jnp.zeros_like(live), moved=live, began=began
+        return clock._replace(
+            now=stretch.now, excess=stretch.excess, size=size, plan=plan, first=first, moved=live, began=began
         )
-
-    def _serves(self, first: Array) -> Array:
-        return ~first | self.system.stepper.ahead
 
     def _settled(self, clock: Clock, settles: Array) -> Clock:
         pieces = None if clock.pieces is None else clock.pieces + (settles & (clock.now > clock.began))
         return clock._replace(settled=jnp.where(settles, clock.now, clock.settled), pieces=pieces)
 
-    def _run(self, state: State, control: Control) -> tuple[State, Control]:
+    def _attempt(
+        self, first: bool, position: Position, after: Clock, control: Control, cache: Tree
+    ) -> tuple[Front, Verdict, Tangent | None]:
+        (front, clock), still, (old, before, seen) = position, self.still, jax.lax.stop_gradient((*position, after))
+        stepper, watched = (
+            x.stepper.member(first, seen.plan.choice, cache, seen.moved, True) for x in (self.job, still)
+        )
+        stretch, others, tangent = stretch_of(still, before), [], control.tangent
+        if self.probe is not None:
+            counts = seen.size > 100 * jnp.finfo(seen.size.dtype).eps * seen.now * (not still.pace.fine)
+            trial, track, tangent = self.probe.follow(
+                _step(watched, first, before, seen), still.system, old, tangent, counts
+            )
+            others.append(track)
+        if self.probe is None or not self.probe.shares_step:
+            trial = _step(stepper, first, clock, after)(self.job.system, front)
+        slope = _slope(still.system, before, seen.size)
+        attempt = Attempt(
+            still.system,
+            watched,
+            first,
+            stretch,
+            seen.size,
+            old,
+            jax.lax.stop_gradient(trial),
+            slope,
+            seen.plan.choice,
+            others,
+        )
+        return trial.front, still.pace.judge(control.memory, attempt), tangent
+
+    def run(self, position: Position, control: Control, cache: Tree) -> tuple[Position, Control, Tree]:
         # Lanes start together: one that needs a start waits until no other can go on.
         first = any_lane(control.mode == RETRY) | ~any_lane(control.mode == ADVANCE)
-        system, live = self.system.still(), jnp.where(first, control.mode >= BEGIN, control.mode == ADVANCE)
-        pace, (old, before) = system.pace, jax.lax.stop_gradient(state)
-        stretch = stretch_of(system, before)
-        memory = pace.look(system, control.memory, _slope(system, before, 0.0), old.y, stretch, first, live)
-        plan = pace.plan(memory, stretch, first)
-        trial, clock = self._try(first, state, plan, live)
-        seen, after = jax.lax.stop_gradient((trial, clock))
-        verdict = pace.judge(system, memory, old, seen, stretch, after.size, first)
-        moved, arrived = live & verdict.accepted, verdict.accepted & pace.arrives(plan)
+        job, live = self.still, jnp.where(first, control.mode >= BEGIN, control.mode == ADVANCE)
+        y, before = jax.lax.stop_gradient((position[0].y, position[1]))
+        plan = job.pace.plan(
+            control.memory, Situation(job.system, job.stepper, stretch_of(job, before), before.bounds, y, first)
+        )
+        cache = job.stepper.prepared(job.system, plan.choice, cache, live)
+        clock = self._ahead(position[1], plan, first, live)
+        front, verdict, tangent = mesh.cond(
+            first, *(partial(self._attempt, x, position, clock, control, cache) for x in (True, False))
+        )
+        moved, arrived = live & verdict.accepted, verdict.accepted & job.pace.arrives(plan)
 
-        watch, happens, serves = control.watch, jnp.zeros_like(live), verdict.accepted & self._serves(first)
+        watch, happens, serves = control.watch, jnp.bool_(False), moved & (~first | job.stepper.ahead)
         if watch is not None:
-            conditions = legs.conditions_along(system, (seen.front, after))
-            watch, happens = scan_step(
-                conditions,
-                system.events.directions,
-                watch,
-                after.began,
-                jnp.where(serves & live, after.now, after.began),
-            )
-        clock = self._settled(clock, serves & ~happens)
-        state = select(moved, (trial.front, clock), (state[0], state[1]._replace(first=clock.first, moved=moved)))
+            ends = jax.lax.stop_gradient((position, (front, clock)))
+            watch, happens = watch_step(job, watch, *ends, serves, live & verdict.undefined)
+        stayed = (position[0], position[1]._replace(first=first, moved=moved))
+        position = select(moved, (front, self._settled(clock, serves & ~happens)), stayed)
 
-        counted = verdict.accepted & (~first | system.stepper.start_is_step & ((after.size > 0) | (before.leg is None)))
+        has_length = (clock.size > 0) | (before.leg is None)
+        counted = verdict.accepted & (~first | job.stepper.start_is_step & has_length)
         tries, starts = control.tries + ~first, control.starts + first
-        jumps = jnp.bool_(False) if system.jumps is None else before.leg.index < system.jumps
-        finished = arrived & ~jumps & ~happens
-        spent = tries + starts - (not system.stepper.start_is_step)
+        last_leg = job.jumps is None or before.leg.number >= job.jumps.count
+        finished = arrived & last_leg & ~happens
+        exhausted = tries + starts - (not job.stepper.start_is_step) >= job.max_steps
         code = first_failure(
-            (system.span.endless & ~happens & (finished | (spent >= system.max_steps)), Status.NO_EVENT),
-            (~finished & (spent >= system.max_steps), Status.MAX_STEPS),
-            before=verdict.code,
+            (job.system.span.endless & ~happens & (finished | exhausted), Status.NO_EVENT),
+            (~finished & exhausted, Status.MAX_STEPS),
+            before=jnp.where(happens & ~moved, OK, verdict.code),
         )
         mode = jnp.where(arrived, CROSS, jnp.where(verdict.restart, jnp.int32(RETRY), ADVANCE))
         mode = jnp.where(happens, LOCATE, jnp.where(finished | (code != OK), DONE, mode))
-        if system.progress:
-            progress.report(
-                *(
-                    jnp.where(x == DONE, 1, c.now / system.span.length)
-                    for x, c in ((control.mode, before), (jnp.where(live, mode, control.mode), state[1]))
-                )
-            )
-        return state, select(
-            live, Control(mode, code, control.steps + counted, tries, starts, verdict.memory, watch), control
+        following = Control(mode, code, control.steps + counted, tries, starts, verdict.memory, watch)
+        following = select(live, following, control._replace(tangent=None))._replace(
+            tangent=select(moved, tangent, control.tangent)
         )
+        if job.progress:
+            progress.report(*(share_done(job, *x) for x in ((before, control), (position[1], following))))
+        return position, following, cache
 
-    def _replay(self, before: State, after: State) -> State:
-        """A pass that did not move is replayed at the start of the solve: `where` would let a NaN through."""
-        system, (front, clock), moved = self.system, before, after[1].moved
-        idle = jax.lax.stop_gradient(system.stepper.idle(system.y0, clock.size))
+    def prepare(self, after: Position, cache: Tree) -> Tree:
+        clock = jax.lax.stop_gradient(after[1])
+        return self.still.stepper.prepared(self.still.system, clock.plan.choice, cache, clock.moved)
+
+    def replay(self, before: Position, after: Position, cache: Tree) -> Position:
+        """A lane that did not move is replayed at the start of the solve: `where` would let a NaN through."""
+        job, (front, clock), moved = self.job, before, after[1].moved
+        idle = jax.lax.stop_gradient(job.stepper.idle(job.system.y0, clock.size))
         safe = {
             key: select(moved, getattr(front, key), getattr(idle, key))
             for key in ("y", "block")
             if key in front._fields
         }
-        source = (front._replace(**safe), clock._replace(now=jnp.where(moved, clock.now, 0)))
-        trial, clock = self._try(any_lane(after[1].first), source, jax.lax.stop_gradient(after[1].plan), moved)
-        return select(
-            moved,
-            (trial.front, self._settled(clock, self._serves(clock.first) & (after[1].settled == after[1].now))),
-            before,
+        front, clock = front._replace(**safe), clock._replace(now=jnp.where(moved, clock.now, 0))
+        first, plan = any_lane(after[1].first & moved), jax.lax.stop_gradient(after[1].plan)
+        ahead = self._ahead(clock, plan, after[1].first, moved)
+
+        def take(first: bool) -> Front:
+            stepper = job.stepper.member(first, plan.choice, cache, moved, False)
+            return _step(stepper, first, clock, ahead)(job.system, front).front
+
+        # Rematerialized, or reverse mode would carry the residuals of both out of the branch, half of them zeros.
+        front = mesh.cond(first, *(jax.checkpoint(partial(take, x), prevent_cse=False) for x in (True, False)))
+        settles = (~first | job.stepper.ahead) & (after[1].settled == after[1].now)
+        return select(moved, (front, self._settled(ahead, settles)), before)
+
+
+def share_done(job: Job, clock: Clock, control: Control) -> Array:
+    return jnp.where(control.mode == DONE, 1, clock.now / job.system.span.length)
+
+
+def _slope(system: System, clock: Clock, size: Array) -> Slope:
+    """For a step of this size from `clock.now`."""
+    return lambda steps, y: system.slope(clock.now + steps * size, y, clock.bounds)
+
+
+def _step(stepper: Stepper, first: bool, before: Clock, after: Clock) -> Callable[[System, Front], Trial]:
+    """The step between two clocks. In a lane that is not live it has size zero, so that f stays where it is defined."""
+    size = jnp.where(after.moved, after.size, 0)
+
+    def take(system: System, front: Front) -> Trial:
+        slope, dt = _slope(system, before, size), system.span.direction * size
+        if first:
+            return stepper.begin(slope, front, dt)
+        return stepper.advance(
+            slope, front, dt, jax.lax.stop_gradient(size / jnp.where(before.size > 0, before.size, 1))
         )
 
-    def leave(self, state: State, control: Control) -> Solution:
-        return results.result(self.system, state, control)
-
-
-def _slope(system: View, clock: Clock, size: Array) -> Slope:
-    """For a step of this size from `clock.now`."""
-    at = partial(system.slope, bounds=None if clock.leg is None else clock.leg.bounds)
-    return lambda steps, y: at(clock.now + steps * size, y)
+    return take

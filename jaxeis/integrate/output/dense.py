@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ...runtime.arrays import Array, Tree, get, select, with_value
-from ..steppers.sums import Stacked, combine, weighted_sum
+from ...runtime.sums import Stacked, combine, weighted_sum
 
 
 def fit(value: Callable[[Array], Tree], start: Array, end: Array, degree: int) -> Tree:

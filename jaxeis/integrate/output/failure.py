@@ -5,9 +5,9 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from ...runtime.arrays import Array, Tree, all_finite, cast, chosen, is_inexact, merged
-from ...runtime.routine import Arrays, Mask, Routine
-from ..field import Field
+from ...runtime.arrays import Array, Mask, Tree, all_finite, cast, chosen, is_inexact, merged
+from ...runtime.routine import Arrays, Routine
+from ..problem.field import Field
 from .solution import Solution, Status
 
 OK = Status.OK.value

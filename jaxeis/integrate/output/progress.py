@@ -1,6 +1,6 @@
 """A progress bar on standard error, driven from inside a compiled solve."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from ...runtime.arrays import Array
 from ...runtime.lanes import least
 
-_bars: list[Any] = []
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 def report(before: Array, after: Array) -> None:
@@ -16,14 +17,29 @@ def report(before: Array, after: Array) -> None:
     old, new = (
         least(jnp.floor(100 * jnp.nan_to_num(jax.lax.stop_gradient(x))).astype(jnp.int32)) for x in (before, after)
     )
-    jax.lax.cond(new > old, lambda: jax.debug.callback(_show, new), lambda: None)
+    jax.lax.cond(new > old, lambda: jax.debug.callback(_BAR.show, new), lambda: None)
 
 
-def _show(percent: Array) -> None:
-    from tqdm import tqdm
+def finish(code: Array) -> None:
+    """However the solve ended. A bar that is left open can crash the interpreter as it exits."""
+    jax.debug.callback(_BAR.close, least(code))
 
-    if not _bars:
-        _bars.append(tqdm(desc="solve", total=100, bar_format="{l_bar}{bar}| {elapsed}<{remaining}"))
-    _bars[0].update(int(percent) - _bars[0].n)
-    if percent >= 100:
-        _bars.pop().close()
+
+class _Bar:
+    def __init__(self) -> None:
+        self._open: list[tqdm] = []
+
+    def show(self, percent: Array | int) -> None:
+        from tqdm import tqdm
+
+        if not self._open:
+            quiet = type("Bar", (tqdm,), {"monitor_interval": 0})  # With no thread of its own.
+            self._open.append(quiet(desc="solve", total=100, bar_format="{l_bar}{bar}| {elapsed}<{remaining}"))
+        self._open[0].update(int(percent) - self._open[0].n)
+
+    def close(self, _: Array) -> None:
+        self.show(100)
+        self._open.pop().close()
+
+
+_BAR = _Bar()

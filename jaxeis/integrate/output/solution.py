@@ -33,6 +33,7 @@ class Status(IntEnum):
     NEWTON_FAILED = 11
     INCONSISTENT_START = 12
     HIGHER_INDEX = 13
+    LINEAR_SOLVE_FAILED = 14
 
     def __str__(self) -> str:
         return _MESSAGES[self]
@@ -63,11 +64,14 @@ _MESSAGES = {
     Status.EVENTS_PILE_UP: "events pile up, with no time between them, as a ball's last bounces do. "
     "End the solve before that with another Event, or let the update bring the motion to rest.",
     Status.NEWTON_FAILED: "Newton's method did not converge in an implicit step. Take smaller steps, or give a "
-    "tolerance in their place, and check where f is defined.",
+    "tolerance in their place, and check where f is defined. After a jump or an update, check that the constraints "
+    "have a solution.",
     Status.INCONSISTENT_START: "y0 breaks an algebraic constraint of the singular mass matrix. "
-    "Solve those equations of f for the algebraic components of y0 first.",
+    "Pass initialize=True to solve for the algebraic components of y0; if that is what failed, give a better guess.",
     Status.HIGHER_INDEX: "the system has an index above 1: its constraints do not determine its algebraic components. "
     "Differentiate the constraints until they do.",
+    Status.LINEAR_SOLVE_FAILED: "the steps stalled, as their linear solves do not match f. "
+    "Check that sparsity has every entry of the Jacobian, or that linear_solve inverts its stiff part.",
 }
 
 

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from ...runtime import mesh
-from ...runtime.arrays import Array, Tree, add, get, is_traced, pin, scale, stack, subtract, unstack
-from .protocol import Slope
-from .sums import Stacked, listed, minus, outer, plus, stacked, weighted_sum, weighted_sums
+from ...runtime.arrays import Array, Tree, add, get, is_traced, scale, stack, subtract, unstack
+from ...runtime.sums import Stacked, increment, listed, minus, outer, plus, stacked, stored, weighted_sum, weighted_sums
+from ..problem.system import Slope
 from .tableau import Tableau
 
 
@@ -44,12 +44,12 @@ def shifted(anchor: Tree, shift: Tree) -> tuple[Tree, Tree]:
 def carry(tableau: Tableau, block: Block) -> Block:
     """`A V`."""
     if tableau.a is not None:
-        anchor, lost = shifted(block.anchor, pin(weighted_sum(tableau.a, block.offsets)))
+        anchor, lost = shifted(block.anchor, stored(weighted_sum(tableau.a, block.offsets)))
         return Block(anchor, [lost] * tableau.stages)
     shifts = weighted_sums(tableau.A, block.offsets)
     if is_traced(tableau.excess) or tableau.excess.any():
         shifts = add(shifts, weighted_sums(tableau.excess[:, None], [block.anchor]))
-    shift, spread = Block.of(pin(shifts))
+    shift, spread = Block.of(stored(shifts))
     anchor, lost = shifted(block.anchor, shift)
     return Block(anchor, [add(offset, lost) for offset in spread])
 
@@ -65,12 +65,12 @@ def evaluate(
     """Complete `block` with `dt R F`, and return it with its slopes `F`. Those in `known` are reused."""
     anchor, offsets = block
     if R is None and not known:
-        return block, unstack(pin(jax.vmap(slope)(times, stack(block.entries()))))
+        return block, unstack(jax.vmap(slope)(times, stack(block.entries())))
     if is_traced(R):  # In a loop, which holds one copy of f: a gradient in R is a large program.
 
         def visit(offsets: Stacked, stage: tuple[Array, Array, Array]) -> tuple[Stacked, Tree]:
             i, time, weights = stage
-            new = pin(slope(time, add(anchor, get(offsets.tree, i))))
+            new = slope(time, add(anchor, get(offsets.tree, i)))
             return add(offsets, outer(weights, scale(dt, new))), new
 
         stages = (np.arange(len(times), dtype=np.uint32), times, R.T)  # type: ignore[union-attr]
@@ -79,8 +79,6 @@ def evaluate(
     offsets = list(offsets)
     slopes: list[Tree] = []
     for i in range(len(offsets)):
-        if i and R is not None:
-            offsets[i] = add(offsets[i], scale(dt, weighted_sum(R[i, :i], slopes)))
-        offsets[i] = pin(offsets[i])
-        slopes.append(known[i] if i in known else pin(slope(times[i], add(anchor, offsets[i]))))
+        offsets[i] = increment(offsets[i], dt, np.zeros(0) if R is None else R[i, :i], slopes)
+        slopes.append(known[i] if i in known else slope(times[i], add(anchor, offsets[i])))
     return Block(anchor, offsets), slopes

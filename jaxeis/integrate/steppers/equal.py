@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...runtime.arrays import Array, Tree, add, is_traced, namespace, scale, stack, subtract, unstack, zeros_like
+from ...runtime.sums import listed, minus, weighted_sum
 from ...schemes.order import mean_weights, node_integral
-from ..field import check_signature, like_state
-from ..span import Span
+from ..problem.field import check_signature, like_state
+from ..problem.span import Span
+from ..problem.system import Slope
 from .block import Block, carry, evaluate, extrapolate
 from .postprocess import postprocessing_weights
-from .protocol import Slope, Trial
+from .protocol import Trial, Unprepared
 from .start import Start, accurate_start
-from .sums import listed, minus, weighted_sum
 from .tableau import Tableau
 
 
@@ -37,14 +38,14 @@ class Front(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Equal:
+class Equal(Unprepared):
     """The first block's earliest entry stands at the start, so `begin` covers `tableau.lead` of a step."""
 
     tableau: Tableau
     postprocess: bool = field(default=False, metadata={"static": True})
     given: Tree = None
     """The first block, with a leading stage axis, if it is not to be computed."""
-    start_is_step = implicit = False
+    start_is_step = False
 
     @property
     def nodes(self) -> Array:
@@ -71,9 +72,9 @@ class Equal:
     def work(self, front: Front, starts: Array, tries: Array) -> tuple[Array, Array, Array]:
         return 0, 0 * tries, False
 
-    def idle(self, y: Tree, dt: Array) -> Front:
+    def idle(self, y: Tree, dt: Array, last: Front | None = None) -> Front:
         zeros = [zeros_like(y)] * self.tableau.stages
-        return self._first(y, Block(y, zeros), zeros, dt)._replace(y=y)
+        return self._first(y, Block(y, zeros), zeros, dt)._replace(y=y, **{"work": last.work} if last else {})
 
     def _first(self, y: Tree, block: Block, slopes: list[Tree], dt: Array) -> Front:
         entries, kept = block.entries(), len(postprocessing_weights(self.tableau)) - 1 if self.postprocess else 0
@@ -87,8 +88,8 @@ class Equal:
             self.no_work(dt),
         )
 
-    def begin(self, slope: Slope, y: Tree, dt: Array) -> Trial:
-        times = self.tableau.lead + self.nodes
+    def begin(self, slope: Slope, front: Front, dt: Array) -> Trial:
+        y, times = front.y, self.tableau.lead + self.nodes
         if self.given is not None:
             block = Block.of(unstack(self.given))
             slopes = unstack(jax.vmap(slope)(times, self.given)) if self.evals(True) else self.idle(y, dt).slopes
@@ -97,7 +98,7 @@ class Equal:
         if not self.ahead:  # The next step looks for a copied entry's slope in the block before.
             sources = {j: i for i, j in self.tableau.copies}
             slopes = [slopes[sources.get(j, j)] for j in range(len(slopes))]
-        return Trial(self._first(y, block, slopes, dt))
+        return Trial(self._first(y, block, slopes, dt)._replace(work=front.work))
 
     def first_block(self, slope: Slope, y: Tree, dt: Array, times: Array) -> tuple[Block, list[Tree]]:
         """The entries at these `times`, in steps, and their slopes."""
@@ -115,7 +116,7 @@ class Equal:
         """`block` with its terms in `R`, its slopes, and the work so far."""
         return *evaluate(slope, self.tableau.R, block, self.nodes + 1, dt, self._known(front)), None
 
-    def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array = 1.0) -> Trial:
+    def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array | float = 1.0) -> Trial:
         tableau, slopes, work = self.tableau, front.slopes, None
         if not self.ahead:
             slopes = evaluate(slope, None, front.block, self.nodes, dt, self._known(front))[1]

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ...runtime.arrays import Array, Tree, add, namespace, pin, scale, stack, subtract, zeros_like
-from .sums import plus, weighted_sum, weighted_sums
+from ...runtime.arrays import Array, Tree, add, namespace, scale, stack, subtract, zeros_like
+from ...runtime.sums import plus, weighted_sum, weighted_sums
+from .protocol import Unprepared
 
 
 class Front(NamedTuple):
@@ -18,22 +19,21 @@ class Front(NamedTuple):
     """The slope at θ steps after the end of the step is Σ_k powers[k] θ^k."""
 
 
-class History:
+class History(Unprepared):
     """The part of a stepper that reads such a front."""
 
     nodes: Array
-    implicit: bool
     start_is_step = ahead = True
 
     @property
     def terms(self) -> int:
         return len(self.nodes)
 
-    def idle(self, y: Tree, dt: Array) -> Front:
-        return Front(y, y, zeros_like(y), [zeros_like(y)] * self.terms)
+    def idle(self, y: Tree, dt: Array, last: Front | None = None) -> Front:
+        return Front(y, y, zeros_like(y), [zeros_like(y)] * (len(last.powers) if last else self.terms))
 
     def work(self, front: Front, starts: Array, tries: Array) -> tuple[Array, Array, Array]:
-        return 0, (starts + tries) * self.implicit, False
+        return 0, 0 * tries, False
 
     def rate(self, front: Front) -> Tree:
         return front.powers[0]
@@ -44,11 +44,9 @@ class History:
 
     def value(self, front: Front, dt: Array, since: Array) -> Tree:
         """The integral of the slopes, with what that misses at the step's start spread over the step."""
-        theta = pin(since / jnp.where(dt == 0, 1, dt))
-        weights = [(since * theta**k - (-1) ** k * theta * dt) * (1 / (k + 1)) for k in range(self.terms)]
-        return add(
-            front.y, add(weighted_sum(pin(weights), front.powers), scale(theta, subtract(front.y, front.before)))
-        )
+        theta = since / jnp.where(dt == 0, 1, dt)
+        weights = [(since * theta**k - (-1) ** k * theta * dt) * (1 / (k + 1)) for k in range(len(front.powers))]
+        return add(front.y, add(weighted_sum(weights, front.powers), scale(theta, subtract(front.y, front.before))))
 
     def misfit(self, front: Front, dt: Array) -> Tree:
         """What the integral of the slopes misses over the step."""
@@ -56,5 +54,5 @@ class History:
         return subtract(subtract(front.y, front.before), scale(dt, mean))
 
     def finish(self, front: Front, dt: Array) -> tuple[Tree, Tree]:
-        rests = namespace(self.nodes).stack([self.nodes**k / k for k in range(1, self.terms + 1)], axis=1)
+        rests = namespace(self.nodes).stack([self.nodes**k / k for k in range(1, len(front.powers) + 1)], axis=1)
         return front.y, stack(plus(scale(dt, weighted_sums(rests, front.powers)), front.y))

@@ -2,19 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...linear import dense
 from ...runtime import mesh
 from ...runtime.arrays import Array, Tree, cast, namespace, repeated, scale, select, unstack
 from ...runtime.lanes import any_lane
-from . import linear, rosenbrock
+from ...runtime.sums import Stacked, weighted_sum
+from ...schemes.order import integral_weights
+from ..problem.system import Slope
+from . import collocation
 from .block import Block
 from .equal import Equal, Front
-from .protocol import Slope
-from .sums import weighted_sum
 
 _ITERATIONS = 30
 # Fractions of the first block at which the start stops too, so that it follows a fast initial layer.
@@ -28,23 +31,22 @@ class Implicit(Equal):
 
     forward: bool = field(default=True, metadata={"static": True})
     """Whether `f` has a forward derivative."""
-    implicit = True
 
-    def _rosenbrock_steps(self) -> int:
+    def _start_steps(self) -> int:
         return (len(_APPROACH) + self.tableau.stages) * (self.given is None)
 
     def evals(self, first: bool) -> int:
-        return self._rosenbrock_steps() * (2 + rosenbrock.STAGES) + self.tableau.stages if first else 0
+        return self._start_steps() * (1 + collocation.EVALS) + self.tableau.stages if first else 0
 
     def no_work(self, dt: Array) -> Array:
         return repeated(jnp.zeros_like(dt), 2)
 
     def work(self, front: Front, starts: Array, tries: Array) -> tuple[Array, Array, Array]:
         iterations = front.work[0].astype(int)
-        return iterations, iterations + starts * self._rosenbrock_steps(), front.work[1] > 0
+        return iterations, iterations + starts * self._start_steps(), front.work[1] > 0
 
     def first_block(self, slope: Slope, y: Tree, dt: Array, times: Array) -> tuple[Block, list[Tree]]:
-        """By Rosenbrock steps from each entry to the next."""
+        """By collocation steps from each entry to the next."""
         xp, (start,) = namespace(times), y
         stops = xp.concatenate([times, _APPROACH * times.max()])
         order = xp.argsort(stops)
@@ -54,10 +56,13 @@ class Implicit(Equal):
                 return slope(ends[0] + fraction * (ends[1] - ends[0]), [y])[0]
 
             y, size = start + offset, (ends[1] - ends[0]) * dt
-            matrix = linear.jacobian(lambda y: flat(0.0, y), y, self.forward)[1]
-            solve = linear.solver(linear.step_matrix(None, matrix, rosenbrock.GAMMA * size))
-            found = rosenbrock.stages(flat, solve, None, y, size, rosenbrock.drift(flat, y, size, self.forward))
-            offset = offset + scale(size, weighted_sum(rosenbrock.weights(4)[4], found))
+            solver = dense.Dense(None, len(y), self.forward)
+            jacobian = solver.jacobian(partial(flat, 0.0), ends[0], jax.lax.stop_gradient(y))
+            factors = solver.factorize(*jax.lax.stop_gradient((jacobian, collocation.GAMMA * size)))
+            found = collocation.collocate(flat, partial(solver.solve, factors), lambda x: x, y, size).slopes
+            offset = offset + scale(
+                size, weighted_sum(integral_weights(collocation.NODES, np.ones(())), Stacked(found))
+            )
             return offset, offset
 
         ends = xp.stack([xp.append(0, stops[order][:-1]), stops[order]], axis=1)
@@ -97,8 +102,8 @@ def _newton(residual: Callable[[Array], Array], guess: Array, anchor: Array, for
     def solve(residual: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
         def iterate(carry: Tree) -> Tree:
             x, last, count, done = carry
-            value, matrix = linear.jacobian(residual, x, forward)
-            change = linear.solver(matrix)(value)
+            value, matrix = dense.jacobian(residual, x, forward)
+            change = dense.solve(dense.factorize(matrix), value)
             y = abs(anchor + x) + abs(x)
             size = (abs(change) / (y + 1e-6 * y.max(0) + jnp.finfo(x.dtype).tiny)).max(0)
             # Done when the next change would be below rounding, or when rounding keeps it from falling.
@@ -112,6 +117,11 @@ def _newton(residual: Callable[[Array], Array], guess: Array, anchor: Array, for
         return jnp.where(done, x, jnp.nan), jnp.stack([count, ~done]).astype(float)
 
     def tangent(apply: Callable[[Array], Array], b: Array) -> Array:
-        return linear.solver(linear.jacobian(apply, jnp.zeros_like(b), forward)[1])(b)
+        columns = dense.jacobian(apply, jnp.zeros_like(b), forward)[1]
+        factors = dense.factorize(jax.lax.stop_gradient(columns))
+        solves = (
+            lambda _, b, transposed=transposed: dense.solve(factors, b, transposed) for transposed in (False, True)
+        )
+        return jax.lax.custom_linear_solve(lambda x: (columns * x[:, None]).sum(0), b, *solves)
 
     return jax.lax.custom_root(residual, jax.lax.stop_gradient(guess), solve, tangent, has_aux=True)

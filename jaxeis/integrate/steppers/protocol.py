@@ -1,12 +1,12 @@
 """What a driver needs of a stepper."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax.numpy as jnp
 
 from ...runtime.arrays import Array, Tree
-
-Slope = Callable[[Array, Tree], Tree]
-"""`f`, of the time in steps since the step began, and of a state."""
+from ..problem.system import Slope, State, System
 
 Front = Any
 """What one step hands to the next: a named tuple, with `y` the state at the step's end and `before` at its start."""
@@ -14,15 +14,15 @@ Front = Any
 
 class Trial(NamedTuple):
     front: Front
-    error: Tree = None
+    error: State | None = None
     """An estimate of the step's error, shaped like the state."""
-    rates: Tree = None
-    """`dt f / y`, early and late in the step. It has no derivative."""
+    samples: Sequence[tuple[State, State]] = ()
+    """A state and `f` of it, early in the step and late."""
+    mismatch: Array | None = None
+    """For an implicit step: by what share its matrix fails to undo a change in the state."""
 
 
 class Stepper(Protocol):
-    implicit: bool
-    """If so, its state is a list of one real vector."""
     start_is_step: bool
     """Whether `begin` counts as a step. If not, it only makes a first block."""
 
@@ -34,17 +34,32 @@ class Stepper(Protocol):
     def nodes(self) -> Array:
         """The times of the last block's entries, in steps after the front."""
 
+    def blank_cache(self, system: System) -> Tree:
+        """A cache holds what follows from a choice and is costly, such as a factorization."""
+
+    def prepared(self, system: System, choice: Tree, cache: Tree, live: Array) -> Tree:
+        """The cache for the pace's `choice`, in the lanes that are `live`."""
+
+    def member(self, first: bool, choice: Tree, cache: Tree, live: Array, judged: bool) -> "Stepper":
+        """What takes that step. Unless it will be `judged`, only its front is read."""
+
+    def consistent(self, system: System, t: Array, y: State, live: Array) -> tuple[State, Array]:
+        """`y`, with its algebraic part brought onto any constraints; and whether that succeeded."""
+
     def evals(self, first: bool) -> int:
         """What `begin` costs, or else `advance`."""
 
     def work(self, front: Front, starts: Array, tries: Array) -> tuple[Array, Array, Array]:
         """For a solve that has come this far: evaluations besides those, factorizations, and whether Newton failed."""
 
-    def idle(self, y: Tree, dt: Array) -> Front:
-        """A front at `y` with no history. A step of size zero from it evaluates `f` at `y` alone."""
+    def idle(self, y: State, dt: Array, last: Front | None = None) -> Front:
+        """A front at `y` with no history. A step of size zero from it evaluates `f` at `y` alone.
 
-    def begin(self, slope: Slope, y: Tree, dt: Array) -> Trial:
-        """A step from a state alone."""
+        It keeps any count of work from the `last`.
+        """
+
+    def begin(self, slope: Slope, front: Front, dt: Array) -> Trial:
+        """A step from the front's state alone."""
 
     def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array) -> Trial:
         """A step of `dt`, which is `ratio` times the one before."""
@@ -56,6 +71,22 @@ class Stepper(Protocol):
         """The final state, and the last block with a leading stage axis."""
 
 
+class Unprepared:
+    """The part of a stepper that has nothing to set up, and no constraints."""
+
+    def blank_cache(self, system: System) -> Tree:
+        return None
+
+    def prepared(self, system: System, choice: Tree, cache: Tree, live: Array) -> Tree:
+        return cache
+
+    def member(self, first: bool, choice: Tree, cache: Tree, live: Array, judged: bool) -> Self:
+        return self
+
+    def consistent(self, system: System, t: Array, y: State, live: Array) -> tuple[State, Array]:
+        return y, jnp.bool_(True)
+
+
 class AdaptiveStepper(Stepper, Protocol):
     """What choosing steps for a tolerance needs besides."""
 
@@ -63,6 +94,7 @@ class AdaptiveStepper(Stepper, Protocol):
     start_power: int
     """The error estimates of `advance` and `begin` are proportional to these powers of the step."""
     inhibiting: bool
+    real_extent: Array | None
     growth: float
     start_growth: float
     handover: float
@@ -71,8 +103,8 @@ class AdaptiveStepper(Stepper, Protocol):
     def rate(self, front: Front) -> Tree:
         """The slope at the front."""
 
-    def reach(self, level: Array, speed: Array, decay: Array, elapsed: Array) -> Array:
-        """The longest step that keeps derivatives sound, given the tolerance and the fastest mode's |λ| and -Re λ."""
+    def misfit(self, front: Front, dt: Array) -> State:
+        """What the integral of the slopes misses over the step."""
 
-    def restarts(self, level: Array, first: Array, room: Array, rejections: Array) -> Array:
-        """Whether it wants `begin` next, after a try with this `room` to grow, or after two `rejections`."""
+    def restarts(self, first: bool, log_ratio: Array, rejections: Array) -> Array:
+        """Whether it wants `begin` next, after a try with this `log_ratio` to grow by, or after two `rejections`."""

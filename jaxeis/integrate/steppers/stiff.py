@@ -1,29 +1,53 @@
 """Adaptive steps for stiff problems: an implicit block scheme with `B = 0`, made linearly implicit.
 
-Each entry takes one step of Newton's method from a prediction of the scheme's own order, so a step has one Jacobian
-and one factorization. A Rosenbrock step makes the history, and serves alone where it is the faster.
+Each entry takes one step of Newton's method from a prediction of the scheme's own order. So the scheme keeps its order
+with any matrix in that step, and one Jacobian and one factorization serve many steps.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...linear.matrix import Matrix
+from ...linear.protocol import Factors, LinearSolver
 from ...runtime import mesh
-from ...runtime.arrays import Array, Tree, add, cast, get, pin, scale
-from ...schemes.order import power_weights
-from . import linear, rosenbrock
+from ...runtime.arrays import Array, Tree, add, cast, get, pattern, select, zeros_like
+from ...runtime.lanes import any_lane
+from ...runtime.sums import Stacked, combine, listed, outer, product, stacked
+from ...schemes.order import integral_weights, power_weights
+from ..problem.system import Slope, State, System
+from . import collocation
 from .block import shifted
+from .constraints import Constraints
 from .history import Front, History
-from .protocol import Slope, Trial
-from .sums import Stacked, listed, outer, stacked, weighted_sums
+from .protocol import Trial
 from .tableau import Tableau
 
-_LOOSE = 3e-6
-"""From this tolerance on, the Rosenbrock step serves alone."""
 _TRUST = 0.04
 """The last entry's correction is the error of an extrapolation, far above the entry's own. This much of it counts."""
+
+
+class Linearization(NamedTuple):
+    """Which matrix `M - shift J` a step uses."""
+
+    number: Array
+    """It changes with the Jacobian."""
+    t: Array
+    y: Array
+    shift: Array
+
+
+class Setup(NamedTuple):
+    """That matrix, ready for solves. It follows from a `Linearization`, so it is kept but never stored."""
+
+    number: Array
+    shift: Array
+    jacobian: Tree
+    factors: Factors
 
 
 @jax.tree_util.register_dataclass
@@ -32,85 +56,149 @@ class Stiff(History):
     """It works on a flat state, a list of one real vector. Offsets from `y` are held divided by `dt`."""
 
     nodes: Array
-    gamma: Array
     from_history: Array
     """From `Front.powers` to each entry's prediction, and then to its part of `A V` less that."""
     from_stage: Array
     """What each entry's slope adds to those rows."""
     from_entries: Array
     """From the entries to `Front.powers`."""
-    mass: Array | None
-    forward: bool = field(metadata={"static": True})
-    """Whether `f` has a forward derivative."""
-    interpolates: bool = field(metadata={"static": True})
-    """Whether anything reads the solution within a step. A stiff component's error there need not show at the end."""
+    solver: LinearSolver
+    mass: Matrix | None
+    floor: Array
+    """The absolute tolerance."""
+    gamma: float = field(metadata={"static": True})
     power: int = field(metadata={"static": True})
-    implicit = inhibiting = True
-    start_power = 5
+    factors: Factors | None = None
+    live: Array | None = None
+    checks: bool = field(default=True, metadata={"static": True})
+    """Whether a step judges its matrix, which one that is only repeated need not."""
+    inhibiting = True
+    start_power = collocation.STAGES + 1
     handover = 0.7
-    growth, start_growth = 1.3, 5.0
+    growth, start_growth = 1.3, 10.0
 
     @staticmethod
-    def of(tableau: Tableau, forward: bool, interpolates: bool) -> "Stiff":
+    def of(tableau: Tableau, solver: LinearSolver, mass: Matrix | None, floor: Array) -> "Stiff":
         check(tableau)
-        R: Array = tableau.R
+        R = np.asarray(tableau.R)
         stages, nodes, gamma = tableau.stages, tableau.offsets, R[0, 0]
         k, fine = np.arange(1, stages), nodes.astype(np.longdouble)
         new, lower = (fine + 1)[:, None], np.tril(R, -1)
         values, slopes = new**k / k, new ** (k - 1)
         from_history = np.vstack([values - lower @ slopes, -gamma * slopes])
         from_entries = k[:, None] * power_weights(fine)[1:]
-        tables = (nodes, gamma, from_history, np.vstack([lower, 0 * lower]).T, from_entries)
-        return Stiff(*(x.astype(float) for x in tables), None, forward, interpolates, stages)  # type: ignore[call-arg, arg-type]
+        tables = (nodes, from_history, np.vstack([lower, 0 * lower]).T, from_entries)
+        return Stiff(*(x.astype(float) for x in tables), solver, mass, floor, float(gamma), stages)  # type: ignore[call-arg, arg-type]
 
     @property
     def terms(self) -> int:
         return len(self.nodes) - 1
 
     def evals(self, first: bool) -> int:
-        return 2 + rosenbrock.STAGES + self.interpolates if first else 1 + len(self.nodes)
+        return collocation.EVALS if first else len(self.nodes) + 1
 
-    def reach(self, level: Array, speed: Array, decay: Array, elapsed: Array) -> Array:
-        """Steps that grow with the time that has passed follow every decaying mode alike."""
-        return level ** (1 / self.power) * jnp.maximum(3 / speed, 5 * elapsed)
-
-    def restarts(self, level: Array, first: Array, room: Array, rejections: Array) -> Array:
+    def restarts(self, first: bool, log_ratio: Array, rejections: Array) -> Array:
         """Its history is not worth having while the step could grow much faster than it allows, or fails twice."""
-        return jnp.where(first, (level >= _LOOSE) | (room > np.log(1.5)), rejections)
+        return log_ratio > np.log(3) if first else rejections
 
-    def _solver(self, slope: Slope, y: Array, shift: Array) -> Tree:
-        matrix = linear.jacobian(lambda y: slope(0.0, [y])[0], y, self.forward)[1]
-        return linear.solver(linear.step_matrix(self.mass, matrix, shift))
+    def shift(self, first: Array, dt: Array) -> Array:
+        return jnp.where(first, collocation.GAMMA, self.gamma) * dt
 
-    def begin(self, slope: Slope, y: Tree, dt: Array) -> Trial:
-        def flat(steps: Array, y: Array) -> Array:
-            return slope(steps, [y])[0]
+    def blank_cache(self, system: System) -> Setup:
+        def setup(y: Array) -> Tree:
+            jacobian = self.solver.jacobian(lambda y: y, system.span.t0, y)
+            return jacobian, self.solver.factorize(jacobian, system.span.t0)
 
-        solve, drift = self._solver(slope, y[0], rosenbrock.GAMMA * dt), rosenbrock.drift(flat, y[0], dt, self.forward)
-        found = rosenbrock.stages(flat, solve, self.mass, y[0], dt, drift, self.interpolates)
-        rows = listed(weighted_sums(rosenbrock.weights(self.terms, self.interpolates), Stacked([found.tree])))
-        powers, gain, errors = rows[: self.terms], rows[self.terms], rows[self.terms + 1 :]
-        moved, lost = shifted(y, scale(dt, gain))
-        return Trial(Front(moved, y, lost, powers), scale(dt, [sum(abs(x) for (x,) in errors)]))
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(setup, system.y0[0]))
+        return Setup(jnp.int32(-1), jnp.zeros_like(system.span.t0), *blank)
+
+    def prepared(self, system: System, choice: Linearization, cache: Setup, live: Array) -> Setup:
+        # Loops of one pass or none, which work in place where a branch would copy.
+        def differentiate(cache: Setup) -> Setup:
+            found = self.solver.jacobian(lambda y: system.f(choice.t, [y])[0], choice.t, choice.y)
+            return cache._replace(number=choice.number, shift=jnp.full_like(cache.shift, jnp.inf), jacobian=found)
+
+        def factorize(cache: Setup) -> Setup:
+            return cache._replace(shift=choice.shift, factors=self.solver.factorize(cache.jacobian, choice.shift))
+
+        cache = mesh.while_loop(lambda x: any_lane(live & (x.number != choice.number)), differentiate, cache)
+        return mesh.while_loop(lambda x: any_lane(live & (abs(x.shift - choice.shift) > 0)), factorize, cache)
+
+    def member(self, first: bool, choice: Linearization, cache: Setup, live: Array, judged: bool) -> "Stiff":
+        """A lane that is not live may have no factors yet, and must still get finite numbers."""
+        return replace(self, factors=cache.factors, live=live, checks=judged)
+
+    def _solve(self, b: Array) -> Array:
+        assert self.factors is not None
+        return jnp.where(self.live, self.solver.solve(self.factors, b), 0)
+
+    def _mass(self, x: Array) -> Array:
+        return x if self.mass is None else self.mass @ x
+
+    def constraints(self, system: System, t: Array) -> Constraints:
+        assert system.mass is not None
+        still, solver, shift = jax.lax.stop_gradient(
+            (system, self.solver, 1e-10 * jnp.minimum(system.span.length, 1) + 1e-30)
+        )
+        f, fixed = (
+            partial(lambda x, t, y: x.f(t, [y])[0], *pair) for pair in ((system, t), (still, jax.lax.stop_gradient(t)))
+        )
+        return Constraints(system.mass, solver, jax.lax.stop_gradient(t), f, fixed, shift)
+
+    def consistent(self, system: System, t: Array, y: State, live: Array) -> tuple[State, Array]:
+        if system.mass is None or system.mass.algebraic is None:
+            return y, jnp.bool_(True)
+        found, done = self.constraints(system, t).project(y[0], jax.lax.stop_gradient(self.floor), live)
+        return [found], done
+
+    def begin(self, slope: Slope, front: Front, dt: Array) -> Trial:
+        (y,), nodes = front.y, collocation.NODES
+        slopes, error = collocation.collocate(lambda x, y: slope(x, [y])[0], self._solve, self._mass, y, dt)
+        powers = np.eye(len(front.powers), len(nodes)) @ power_weights(nodes - 1)
+        totals = np.append(np.eye(len(powers))[0], 1)
+        *powers, gain = listed(
+            combine(np.vstack([powers, integral_weights(nodes, np.ones(1))]), totals, Stacked([slopes]))
+        )
+        moved, lost = shifted(front.y, [cast(dt, y) * gain[0]])
+        return Trial(
+            Front(moved, front.y, lost, powers), [cast(dt, y) * error], [(front.y, [slopes[0]]), (moved, powers[0])]
+        )
 
     def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array) -> Trial:
+        """After the entries comes the last one again, nudged, to see whether the matrix still undoes a change."""
         (y,), stages, size = front.y, len(self.nodes), cast(dt, front.y[0])
-        solve = self._solver(slope, y, self.gamma * dt)
+        nudge = jax.lax.stop_gradient(abs(pattern(y, 5)) * (float(jnp.finfo(y.dtype).eps) ** 0.3 * abs(y) + self.floor))
+        rate = jax.lax.stop_gradient(nudge / jnp.where(size == 0, 1, size))
 
-        def visit(rows: Stacked, stage: tuple[Array, Array, Array]) -> tuple[Stacked, Tree]:
-            i, time, weights = stage
-            (predicted,), (lag,) = pin(get(rows.tree, i)), pin(get(rows.tree, i + stages))
-            held = lag if self.mass is None else linear.times(self.mass, lag)
-            correction = pin(solve(pin(cast(self.gamma, y) * slope(time, [y + size * predicted])[0] + held)))
-            new = (correction - lag) * cast(1 / self.gamma, y)
-            return add(rows, outer(weights, [new])), (predicted + correction, correction)
+        def visit(rows: Stacked, stage: tuple[Array, ...]) -> tuple[Stacked, Tree]:
+            i, time, weights, nudged = stage
+            (predicted,), (lag,) = get(rows.tree, i), get(rows.tree, i + stages)
+            predicted, lag = predicted + cast(nudged, y) * rate, lag - cast(nudged, y) * rate
+            correction = self._solve(self.gamma * slope(time, [y + size * predicted])[0] + self._mass(lag))
+            return add(rows, outer(weights, [(correction - lag) * (1 / self.gamma)])), (
+                predicted + correction,
+                correction,
+            )
 
-        rows = weighted_sums(self.from_history, stacked(self.stretched(front, ratio)))
-        tables = (np.arange(stages, dtype=np.uint32), self.nodes + 1, self.from_stage.copy())
+        rows = product(self.from_history, stacked(self.stretched(front, ratio)[: self.terms]))
+        order = np.minimum(np.arange(stages + self.checks), stages - 1)
+        tables = (
+            order.astype(np.uint32),
+            self.nodes[order] + 1,
+            self.from_stage[order],
+            1.0 * (np.arange(len(order)) == stages),
+        )
         entries, corrections = mesh.scan(visit, rows, tables)[1]
-        powers = listed(weighted_sums(self.from_entries, Stacked([entries - entries[-1]])))
-        moved, lost = shifted(front.y, add(front.lost, [size * entries[-1]]))
-        return Trial(Front(moved, front.y, lost, powers), [_TRUST * size * corrections[-1]])
+        last, error = entries[stages - 1], _TRUST * size * corrections[stages - 1]
+        powers = listed(product(self.from_entries, Stacked([entries[:stages] - last[None]])))
+        powers += [zeros_like(front.y)] * (len(front.powers) - self.terms)
+        moved, lost = shifted(front.y, add(front.lost, [size * last]))
+        undone = jax.lax.stop_gradient((corrections[stages - 1] - corrections[-1]) / jnp.where(rate == 0, 1, rate))
+        undone = select((rate == 0) | ~jnp.isfinite(undone), jnp.ones_like(y), undone)
+        # A matrix that is far too large would hide the error, along with the correction.
+        error = error * jnp.maximum(1, 0.2 / jnp.maximum(abs(undone), 1e-15))
+        samples = [(front.y, front.powers[0]), (moved, powers[0])]
+        return Trial(Front(moved, front.y, lost, powers), [error], samples, abs(undone - 1).max())
 
 
 def check(tableau: Tableau) -> None:

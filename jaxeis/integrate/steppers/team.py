@@ -1,17 +1,17 @@
 """Two schemes on the same nodes. They read the same history, so either can take any step."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...runtime.arrays import Array
+from ...runtime.arrays import Array, get
 from .varying import Varying
 
 _CAUTION = 2.0
 """A factor on the companion's error estimate, so that a tolerance means about the same error with either scheme."""
+_TABLES = ("B", "R", "from_slopes", "from_offsets", "defects", "real_extent", "power")
 
 
 @jax.tree_util.register_dataclass
@@ -31,17 +31,20 @@ class Team(Varying):
             companion,
             from_slopes=slopes,
             from_offsets=offsets,
-            error_constant=_CAUTION * companion.error_constant,
             defects=leader.defects * [0, 1],
         )
         return Team(*(getattr(leader, x.name) for x in fields(leader)), companion)  # type: ignore[call-arg]
 
-    def member(self, wide: Array) -> Varying:
-        """The companion in the lanes marked `wide`. Tables are arrays of scalars, so that sums stay written out."""
-
-        def either(own: Any, other: Any) -> Any:
-            return own if own == other else jnp.where(wide, other, own)
-
-        names = ("B", "R", "from_slopes", "from_offsets", "defects", "error_constant", "extents", "power")
-        choose = np.frompyfunc(either, 2, 1)
-        return replace(self, **{name: choose(getattr(self, name), getattr(self.companion, name)) for name in names})
+    def member(self, first: bool, wide: Array, cache: None, live: Array, judged: bool) -> "Team":
+        """The companion if `wide`. Its tables are arrays of scalars, read from one row of a table of both schemes."""
+        if first:
+            return self
+        own, other = ([np.asarray(getattr(x, name), float) for name in _TABLES] for x in (self, self.companion))
+        differ = [a != b for a, b in zip(own, other)]
+        rows = [np.concatenate([table[mask] for table, mask in zip(tables, differ)]) for tables in (own, other)]
+        chosen, tables = iter(jnp.unstack(get(np.stack(rows), wide.astype(jnp.int32)))), []
+        for table, mask in zip(own, differ):
+            tables.append(table := table.astype(object))
+            for index in np.argwhere(mask):
+                table[tuple(index)] = next(chosen)
+        return replace(self, **{name: table[()] for name, table in zip(_TABLES, tables)})

@@ -12,14 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...analysis.conditions import Conditions
-from ...runtime.arrays import Array, Tree, add, is_traced, namespace, pin, scale, subtract
+from ...runtime.arrays import Array, add, is_traced, namespace, scale, subtract
+from ...runtime.sums import combine, listed, minus, polynomial, row, weighted_sums
 from ...schemes.order import entry_defects, integral_weights, power_weights, product, truncation_vector, value_weights
 from ...schemes.scheme import Coefficients
+from ..problem.system import Slope
 from .block import Block, evaluate, extrapolate, shifted
 from .history import Front, History
-from .protocol import Slope, Trial
+from .protocol import Trial
 from .start import Start, cheap_start
-from .sums import combine, listed, minus, polynomial, row, weighted_sums
 from .tableau import Tableau
 
 
@@ -43,15 +44,12 @@ class Varying(History):
     """What those two miss at the leading order, as polynomials in `ratio - 1`; shape (stages, 2)."""
     from_start: Array
     """From the start's slopes to `Front.powers`, its gain, its error, and the error that a block step would have."""
-    error_constant: Array
-    """For u' = λ u, the error estimate is this times (λ dt)^power."""
-    extents: Array | None
-    """Of stability, real and imaginary, where they are known."""
+    real_extent: Array | None
+    """Of stability, where it is known."""
     start: Start = field(metadata={"static": True})
     power: int = field(metadata={"static": True})
     """The error estimate is proportional to this power of the step."""
     facts: Conditions | None = field(metadata={"static": True})
-    implicit = False
     growth = start_growth = handover = 1.4
 
     @staticmethod
@@ -99,8 +97,7 @@ class Varying(History):
             from_offsets,
             product(power_weights(ratios - 1), missed) if (tableau.order or degree + 1) == stages + 1 else None,
             xp.concatenate([start.on_slots(xp.concatenate(on_nodes)), start.error[None]]),
-            abs((contrast * leading).sum()) / factorial(degree),
-            facts and np.array(facts.extents),
+            facts and np.array(facts.extents[0]),
         )
         return Varying(*jax.tree.map(lambda x: x.astype(float), tables), start, degree + 1, facts)  # type: ignore[call-arg]
 
@@ -112,29 +109,22 @@ class Varying(History):
     def start_power(self) -> int:
         return min(self.power, self.start.order)
 
-    def reach(self, level: Array, speed: Array, decay: Array, elapsed: Array) -> Array:
-        """A perturbation is followed to ten times the tolerance until it has died away, and is then kept stable."""
-        accurate = (10 * level / self.error_constant) ** (1 / self.power) * jnp.exp(decay * elapsed / self.power)
-        real, imag = (0.4, 0.4) if self.extents is None else self.extents
-        stable = 0.9 * jnp.where(decay > 0.45 * speed, real, imag)
-        return jnp.minimum(accurate, stable) / speed
-
-    def restarts(self, level: Array, first: Array, room: Array, rejections: Array) -> Array:
+    def restarts(self, first: bool, log_ratio: Array, rejections: Array) -> Array:
         return jnp.bool_(False)
 
     def evals(self, first: bool) -> int:
         return self.start.evals if first else len(self.nodes)
 
-    def begin(self, slope: Slope, y: Tree, dt: Array) -> Trial:
-        slopes = self.start.slopes(slope, y, dt)
+    def begin(self, slope: Slope, front: Front, dt: Array) -> Trial:
+        slopes = self.start.slopes(slope, y := front.y, dt)
         sums = listed(combine(self.from_start, _totals(self.from_start, self.terms), slopes))
         gain, *errors = scale(dt, sums[self.terms :])
         moved, lost = shifted(y, gain)
-        ends = [] if self.extents is None else [(0, y), (self.start.kept[-1], subtract(moved, errors[1]))]
+        ends = [(y, row(slopes, 0)), (subtract(moved, errors[1]), row(slopes, self.start.kept[-1]))]
         return Trial(
             Front(moved, y, lost, sums[: self.terms]),
             jax.tree.map(lambda a, b: (abs(a) + abs(b)).astype(a.dtype), *errors),
-            [_rate(dt, row(slopes, slot), state) for slot, state in ends] or None,
+            ends,
         )
 
     def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array) -> Trial:
@@ -144,24 +134,20 @@ class Varying(History):
         sums = weighted_sums(self.from_slopes, [*minus(slopes[:-1], slopes[-1]), slopes[-1]])
         powers, rest = sums[: self.terms], sums[self.terms :]
         gain, error = add(weighted_sums(self.from_offsets, block.offsets), scale(dt, rest))
-        error = pin(error)
         if self.defects is not None:
             # A change of step breaks C4. The estimate measures the very term that then gets through.
             missed, seen = (polynomial(list(x), ratio - 1) for x in self.defects.T)
             gain = subtract(gain, scale(missed * seen / (seen**2 + 1e-6 * self.defects[0, 1] ** 2), error))
-        moved, lost = shifted(front.y, pin(gain))
-        ends = [] if self.extents is None else [self.nodes.argmin(), self.nodes.argmax()]
-        rates = [_rate(dt, slopes[i], add(front.y, block.offsets[i])) for i in ends]
-        return Trial(Front(moved, front.y, lost, powers), error, rates or None)
+        moved, lost = shifted(front.y, gain)
+        ends = (0, -1) if is_traced(self.nodes) else (self.nodes.argmin(), self.nodes.argmax())
+        return Trial(
+            Front(moved, front.y, lost, powers), error, [(add(front.y, block.offsets[i]), slopes[i]) for i in ends]
+        )
 
 
 def _totals(matrix: Array, stages: int) -> Array:
     """The row sums of a matrix whose first rows give `Front.powers`."""
     return namespace(matrix).append(np.eye(stages)[0], matrix[stages:].sum(1))
-
-
-def _rate(dt: Array, slope: Tree, y: Tree) -> Tree:
-    return jax.tree.map(jnp.divide, *jax.lax.stop_gradient((scale(dt, slope), y)))
 
 
 def why_fixed(tableau: Tableau) -> str | None:

@@ -1,0 +1,81 @@
+"""When an implicit step gets a new Jacobian, and when a new factorization."""
+
+import os
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ....runtime.arrays import Array, select
+from ...output.solution import Status
+from ...problem.system import System
+from ...steppers.stiff import Linearization
+from ..estimate import Chooser, Estimate, Limit
+from ..pace import Situation
+
+T = [float(x) for x in os.environ.get("T", "0.02 0.15 0.01 0.05").split()]
+
+
+class Usage(NamedTuple):
+    last: Linearization
+    stale: Array
+    """Whether the next step needs a new Jacobian."""
+    factorizations: Array
+    mismatched: Array
+    """The share of recent steps whose matrix was far off."""
+
+
+@dataclass(frozen=True)
+class Reuse(Chooser[Usage]):
+    most_mismatch: float
+    """A Jacobian serves until its matrix is this far off, or a step fails."""
+    most_drift: float
+    """A factorization serves until the step has changed by this share."""
+    trusted: bool = True
+    """Whether the matrix is our own making, so that a failure is not blamed on it."""
+
+    @staticmethod
+    def given(costs: tuple[float, float], trusted: bool = True) -> "Reuse":
+        """An old matrix costs steps, so the cheaper a new one is, the sooner it is made."""
+        return Reuse(min(T[0] * sum(costs), T[1]), min(T[2] * costs[1], T[3]), trusted)
+
+    def init(self, system: System) -> Usage:
+        zero = jnp.zeros_like(system.span.length)
+        return Usage(
+            Linearization(jnp.int32(0), zero, system.y0[0], zero), jnp.bool_(True), jnp.int32(0), jnp.float32(0)
+        )
+
+    def choose(self, state: Usage, situation: Situation, size: Array) -> Linearization:
+        system, last = situation.system, state.last
+        shift = situation.stepper.shift(situation.first, system.span.direction * size)
+        # A step of no length changes nothing, but its matrix must not be the singular mass.
+        shift = jnp.where(shift == 0, 1e-8, shift)
+        new = Linearization(
+            last.number + 1, system.time(situation.stretch.now, situation.bounds), situation.y[0], shift
+        )
+        kept = last._replace(
+            shift=jnp.where(abs(shift - last.shift) <= self.most_drift * abs(shift), last.shift, shift)
+        )
+        return select(situation.first | state.stale, new, kept)
+
+    def update(self, state: Usage, estimate: Estimate, error: Array) -> Limit[Usage]:
+        used, mismatch = estimate.attempt.choice, estimate.attempt.trial.mismatch
+        count = state.factorizations + ((used.number != state.last.number) | (used.shift != state.last.shift))
+        far = ~(error <= 1) if mismatch is None else mismatch > 0.5
+        stale = jnp.bool_(True) if mismatch is None else mismatch > self.most_mismatch + self.most_drift
+        following = Usage(used, stale, count, 0.95 * state.mismatched + 0.05 * far.astype(jnp.float32))
+        return Limit(error, following, following._replace(stale=jnp.bool_(True)))
+
+    def work(self, state: Usage) -> tuple[Array, Array]:
+        return state.last.number, state.factorizations
+
+    def blame(self, state: Usage, code: Array) -> Array:
+        stalled = (
+            sum(code == x.value for x in (Status.MAX_STEPS, Status.STEP_TOO_SMALL, Status.NOT_FINITE, Status.CHATTER))
+            > 0
+        )
+        return (
+            code
+            if self.trusted
+            else jnp.where(stalled & (state.mismatched > 0.3), Status.LINEAR_SOLVE_FAILED.value, code)
+        )

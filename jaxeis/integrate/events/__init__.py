@@ -1,0 +1,1 @@
+"""Declared jumps, and events: their conditions, and finding their times."""

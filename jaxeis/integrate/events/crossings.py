@@ -1,0 +1,137 @@
+"""Finding whether conditions cross zero within a step, from samples of its dense output. Nothing here has a derivative.
+
+Samples have shape (points, events).
+"""
+
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import null_space
+
+from ...runtime.arrays import Array, Tree, select
+from ...runtime.lanes import any_lane, rarely
+from ...runtime.mesh import while_loop
+from .watch import Conditions, Watch, fired, rate_of
+
+# The points close to the ends show which way a condition is heading there. The others keep step with no period.
+_NEAR = 1e-3
+_POINTS = np.array([0, _NEAR, 0.2071, 0.3911, 0.6133, 0.7989, 1 - _NEAR, 1])
+_FINEST = 2.0**-16
+"""The shortest window, as a share of the step."""
+
+
+def scan_step(
+    conditions: Conditions, directions: tuple[int, ...], watch: Watch, start: Array, end: Array
+) -> tuple[Watch, Array]:
+    """The watch after a step, and whether an event happens within it.
+
+    A condition may swing faster than the state. So the step is scanned in windows, each short enough to follow it.
+    """
+    finest = jnp.maximum(_FINEST * (end - start), 4096 * jnp.finfo(end.dtype).eps * end)
+
+    def going(carry: Tree) -> Array:
+        return ~carry[2] & (carry[0] < end)
+
+    def window(carry: Tree) -> Tree:
+        low, watch, _ = carry
+        width = jnp.maximum(watch.window, finest)
+        high = jnp.where(low + 1.1 * width < end, low + width, end)
+        points = high - (1 - _POINTS).astype(high.dtype) * (high - low)
+        values = jax.vmap(conditions)(points)
+        following, happens = _scan_window(conditions, directions, watch, points, values)
+        scanned = (high, following._replace(window=1.5 * width), happens)
+        resolved = (width <= finest) | _is_resolved(values).all()
+        return select(
+            going(carry), select(resolved, scanned, (low, watch._replace(window=0.4 * (high - low)), carry[2])), carry
+        )
+
+    return while_loop(lambda carry: any_lane(going(carry)), window, (start, watch, jnp.bool_(False)))[1:]
+
+
+@cache
+def _residuals() -> np.ndarray:
+    """From the samples to what a quartic misses of them, and of the slopes at the ends."""
+    data = np.eye(len(_POINTS))
+    data[[1, -2]] = (data[[1, -2]] - data[[0, -1]]) * 0.1 / _NEAR
+    return null_space((data @ np.vander(_POINTS, 5)).T).T @ data
+
+
+def _is_resolved(values: Array) -> Array:
+    """Whether a condition is far from zero, or smooth, or slow: a jump or a kink is smooth at no scale."""
+    spread, changes = values.max(0) - values.min(0), jnp.diff(values, axis=0)
+    far = abs(values).min(0) > 2 * spread
+    missed = abs((_residuals().astype(values.dtype)[:, :, None] * (values - values[:1])[None]).sum(1)).max(0)
+    turns = (changes[1:] * changes[:-1] < 0).sum(0, jnp.int32) + (abs(changes) > 0.9 * spread[None]).sum(
+        0, jnp.int32
+    ) // 2 * 3
+    slow = (jnp.maximum(abs(changes[0]), abs(changes[-1])) <= 2 * _NEAR * spread) & (turns < 3)
+    return far | ~(missed > 0.02 * spread) | slow
+
+
+def _scan_window(
+    conditions: Conditions, directions: tuple[int, ...], watch: Watch, points: Array, values: Array
+) -> tuple[Watch, Array]:
+    start, end = points[0], points[-1]
+    departure = partial(_departure, conditions, watch, start, end - start, values[2] - values[0])
+    side = rarely(watch.fresh, departure, watch.side)
+    points, values = _sharpened(conditions, jnp.broadcast_to(points[:, None], values.shape), values)
+
+    # Each condition brackets its own first crossing, with its own points.
+    sides = [side, *jnp.sign(values[1:])]
+    lows = highs = jnp.full_like(side, jnp.inf)
+    for k in range(len(values) - 1, 0, -1):
+        lows, highs = select(fired(directions, sides[k - 1], values[k]), (points[k - 1], points[k]), (lows, highs))
+    low, high = lows.min(), highs.min()
+    for point, later in zip(points[1:], sides[1:]):
+        side = jnp.where(point <= low, later, side)
+
+    happens, due = high < jnp.inf, (lows <= high) & (lows < jnp.inf)
+    # If another event comes at once, a condition at zero has still to leave it.
+    fresh = watch.fresh & (low < points[1]) & ~due
+    bracket = jnp.where(happens, jnp.stack([low, high]), end)
+    return watch._replace(side=jnp.where(fresh, watch.side, side), fresh=fresh, bracket=bracket, due=due), happens
+
+
+def _departure(conditions: Conditions, watch: Watch, start: Array, size: Array, fall: Array) -> Array:
+    """The side that each condition at zero takes: the one that it heads for.
+
+    One that an update has brought to rest has none, unless it then sinks on as it came. That is a crossing at once.
+    """
+    rate = rate_of(conditions, start, size)
+    resting = (abs(rate) <= 1e-3 * abs(watch.rate)) & (watch.side * rate <= 0)
+    sinking = watch.side * fall < -1e-6 * abs(watch.rate) * size
+    return jnp.where(watch.fresh, jnp.where(resting, jnp.where(sinking, watch.side, 0), jnp.sign(rate)), watch.side)
+
+
+def _sharpened(conditions: Conditions, points: Array, values: Array) -> tuple[Array, Array]:
+    """Points and values for each condition. Where one dips towards zero and back, a point moves to the dip's bottom."""
+    signs = jnp.sign(values[1:-1])
+    before, here, after = (signs * x for x in (values[:-2], values[1:-1], values[2:]))
+    dips = (here <= before) & (here < after) & (here < 4 * (jnp.maximum(before, after) - here))
+
+    def own(distances: Array) -> Array:
+        return jnp.diagonal(jax.vmap(conditions)(distances))
+
+    def search() -> tuple[Array, Array]:
+        place = jnp.pad(dips & (jnp.cumsum(dips.astype(jnp.int32), 0) == 1), ((1, 1), (0, 0)))
+        side, low, high = (
+            jnp.where(place, x, 0).sum(0) for x in (jnp.sign(values), jnp.roll(points, 1, 0), jnp.roll(points, -1, 0))
+        )
+
+        def narrow(carry: Tree) -> Tree:
+            count, low, high, bottom, value = carry
+            left, right = jax.vmap(own)(pair := jnp.stack([0.51 * low + 0.49 * high, 0.49 * low + 0.51 * high]))
+            # At a jump, the lower point may be on the side that is given up. So the best one is remembered.
+            falling = side * (right - left) < 0
+            best = select(falling, (pair[1], right), (pair[0], left))
+            bottom, value = select(side * best[1] < side * value, best, (bottom, value))
+            return count + 1, jnp.where(falling, pair[0], low), jnp.where(falling, high, pair[1]), bottom, value
+
+        low, high = select(place.any(0), (low, high), (points[0], points[0]))
+        first = (jnp.int32(0), low, high, *(jnp.where(place, x, 0).sum(0) for x in (points, values)))
+        bottom, value = while_loop(lambda carry: carry[0] < 24, narrow, first)[3:]
+        return jnp.where(place, bottom[None], points), jnp.where(place, value[None], values)
+
+    return rarely(dips, search, (points, values))

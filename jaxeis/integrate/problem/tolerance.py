@@ -1,0 +1,54 @@
+"""Measuring in units of the tolerance."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...runtime.arrays import Array, Tree, cast
+from ...runtime.packing import Packing
+
+Norm = Callable[[list[Array]], Array]
+
+
+class Tolerance(NamedTuple):
+    rtol: Tree
+    atol: Tree
+    """One of each for each leaf of the state."""
+
+    def bounds(self, sizes: list[Array]) -> list[Array]:
+        """`atol + rtol size`, in single precision at the least, and never 0."""
+
+        def bound(rtol: Array, atol: Array, size: Array) -> Array:
+            size = size.astype(jnp.promote_types(size.dtype, jnp.float32))
+            return jnp.maximum(cast(atol, size) + cast(rtol, size) * size, jnp.finfo(size.dtype).tiny)
+
+        return jax.tree.map(bound, self.rtol, self.atol, sizes)
+
+    def squared_norm(self, mean: Norm, sizes: list[Array]) -> Norm:
+        """The mean square of `x / (atol + rtol size)`."""
+        weights = [1 / bound for bound in self.bounds(sizes)]
+
+        def squared(x: Array, weight: Array) -> Array:
+            return jnp.square((cast(abs(x) if jnp.iscomplexobj(x) else x, weight) * weight).astype(float))
+
+        return lambda values: mean([*map(squared, values, weights)])
+
+
+class Accuracy(NamedTuple):
+    """What the user asks of adaptive steps."""
+
+    tolerance: Tolerance
+    level: Array
+    """The tolerance as one relative number."""
+    max_dt: Array
+    first_dt: Array | None
+
+    def packed(self, packing: Packing) -> "Accuracy":
+        return self._replace(tolerance=Tolerance(*map(packing.pack_sizes, self.tolerance)))
+
+
+def magnitudes(*states: list[Array]) -> list[Array]:
+    """The largest |y| among one or two states."""
+    return [abs(xs[0]) if len(xs) == 1 else jnp.maximum(*map(abs, xs)) for xs in zip(*states)]

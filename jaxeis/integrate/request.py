@@ -1,0 +1,54 @@
+"""A call of `solve`, once its arguments are checked: what is traced, and what is compiled in."""
+
+from typing import NamedTuple
+
+from ..runtime.arrays import Array, Tree
+from ..schemes.scheme import Scheme
+from .control.even import Even
+from .drivers.loop import Settings
+from .events.event import Events
+from .events.jumps import Jumps
+from .problem.field import Field
+from .problem.hooks import Hook
+from .problem.mass import Mass
+from .problem.span import Span
+from .problem.tolerance import Accuracy
+
+
+class Request(NamedTuple):
+    """The user's arguments, checked, and with the functions traced."""
+
+    y0: Tree
+    span: Span
+    steps: Accuracy | Even
+    valid: Array
+    too_many: Array
+    marks: Array | None
+    jumps: Jumps | None
+    scheme: Scheme | None
+    """If it is traced."""
+    given: Tree
+    """The first block."""
+    mass: Mass | None
+    field: Field | None = None
+    events: Events | None = None
+    save: Hook | None = None
+
+
+class Recipe(NamedTuple):
+    """What is compiled in."""
+
+    scheme: Scheme | None
+    team: bool
+    """Whether adaptive steps are left to the catalogue's team."""
+    max_steps: int
+    postprocess: bool
+    dense: int
+    progress: bool
+    initialize: bool
+    loop: Settings | None
+    """None for a scan."""
+    steps: int | None = None
+    mapped: bool = False
+
+

@@ -1,0 +1,73 @@
+"""The start for stiff problems: one step of Burrage's singly implicit collocation method with five stages.
+
+Its nodes are the zeros of a Laguerre polynomial, so its matrix has the one eigenvalue `GAMMA`, and Newton's method needs
+one factorization. It damps the stiffest modes completely. That matrix need not hold the exact Jacobian, and no other
+derivative of `f` is asked for.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import laguerre
+
+from ...linear.protocol import Function
+from ...runtime import mesh
+from ...runtime.arrays import Array, cast, repeated
+from ...runtime.sums import Stacked, product
+from ...schemes.order import integral_weights, value_weights
+
+STAGES, _SWEEPS = 5, 4
+_ZEROS = laguerre.lagroots([0] * STAGES + [1])
+NODES, GAMMA = _ZEROS / _ZEROS[-1], float(1 / _ZEROS[-1])
+EVALS = _SWEEPS * (STAGES + 1)
+_CHECKED = 0.85
+"""The fraction of a step near which the polynomial's defect is largest."""
+
+
+class Collocation(NamedTuple):
+    slopes: Array
+    """At `NODES`."""
+    error: Array
+    """An estimate of the error within the step, over `dt`: what the defect and the last sweep would change."""
+
+
+@cache
+def _tables() -> tuple[np.ndarray, ...]:
+    """From the slopes to the states and the slopes at the nodes and the checked point; to Laguerre's basis; and back."""
+    times, basis = np.append(NODES, _CHECKED), laguerre.lagvander(_ZEROS, STAGES - 1)
+    into = np.eye(STAGES + 1)
+    into[:STAGES, :STAGES] = np.linalg.inv(basis)
+    return times, integral_weights(NODES, times), value_weights(NODES, times), into, basis
+
+
+def collocate(
+    slope: Callable[[Array, Array], Array], solve: Function, mass: Function, y: Array, dt: Array
+) -> Collocation:
+    """`slope` takes the time in steps, `solve` applies the inverse of `M - GAMMA dt J`, and `mass` applies `M`."""
+    times, integrals, values, into, back = (x.copy() for x in _tables())
+
+    def times_rows(matrix: np.ndarray, rows: Array) -> Array:
+        return product(matrix, Stacked(rows)).tree
+
+    def defect(_: None, row: tuple[Array, Array, Array]) -> tuple[None, Array]:
+        return None, slope(row[0], y + cast(dt, y) * row[1]) - mass(row[2])
+
+    def substitute(passed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        # In Laguerre's basis Newton's matrix is bidiagonal, and `GAMMA dt J x` is `M x - b` for the last solution x.
+        b = row[0] + jnp.where(row[1], passed, 0)
+        x = solve(b)
+        return b - mass(x), x
+
+    def sweep(last: Collocation, _: None) -> tuple[Collocation, None]:
+        defects = mesh.scan(defect, None, (times, times_rows(integrals, last.slopes), times_rows(values, last.slopes)))[
+            1
+        ]
+        found = mesh.scan(substitute, jnp.zeros_like(y), (times_rows(into, defects), np.arange(STAGES + 1) < STAGES))[1]
+        change = times_rows(back, found[:STAGES])
+        error = 3 * GAMMA * abs(found[STAGES]) + abs(times_rows(integrals[STAGES - 1 : STAGES], change)[0])
+        return Collocation(last.slopes + change, error), None
+
+    return mesh.scan(sweep, Collocation(repeated(jnp.zeros_like(y), STAGES), jnp.zeros_like(y)), None, _SWEEPS)[0]

@@ -1,0 +1,89 @@
+"""What a traced function computes, as a key: two with equal keys can share one compiled program.
+
+A jaxpr's text will not do. It leaves out callbacks, derivative rules, and the constants of inner functions.
+"""
+
+import dataclasses
+import weakref
+from collections.abc import Hashable
+from functools import partial
+from types import FunctionType, MethodType
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+_DEEPEST = 8
+_known: weakref.WeakKeyDictionary[object, Hashable] = weakref.WeakKeyDictionary()
+
+
+class _Same:
+    """Equal only for the very same object. It keeps that alive, so that no other can take its address."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+def has_rules(name: str) -> bool:
+    """Whether this primitive carries the user's own derivative rules."""
+    return name.startswith(("custom_jvp", "custom_vjp", "custom_lin", "call_hi")) and name != "custom_linear_solve"
+
+
+def fingerprint(jaxpr: Jaxpr | ClosedJaxpr) -> Hashable:
+    """It leaves out derivative rules, which show only in the fingerprint of a derivative."""
+    inner = getattr(jaxpr, "jaxpr", jaxpr)
+    numbers = {var: i for i, var in enumerate((*inner.constvars, *inner.invars))}
+
+    def atoms(variables: list) -> Hashable:  # type: ignore[type-arg]
+        return tuple(
+            [(x.aval, np.asarray(x.val).tobytes()) if isinstance(x, Literal) else numbers[x] for x in variables]
+        )
+
+    parts: list[Hashable] = [tuple(var.aval for var in numbers), *map(identity, getattr(jaxpr, "consts", ()))]
+    for equation in inner.eqns:
+        parameters = equation.params.items()
+        if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+            parameters = [(k, v) for k, v in parameters if isinstance(v, Jaxpr | ClosedJaxpr)]  # type: ignore[assignment]
+        parts.append((equation.primitive, atoms(equation.invars), *[(k, identity(v)) for k, v in parameters]))
+        numbers.update({var: len(parts) * 1j + i for i, var in enumerate(equation.outvars)})  # type: ignore[misc]
+    return (*parts, atoms(inner.outvars))
+
+
+def identity(value: object, depth: int = 0) -> Hashable:
+    """By value where that is known to say everything, and else by being the same object."""
+    if value is None or isinstance(value, int | str | np.dtype):
+        return type(value), value
+    if isinstance(value, float | complex | np.ndarray | np.generic):
+        return type(value), np.shape(value), np.result_type(value), np.asarray(value).tobytes()
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        if (found := _known.get(value)) is None:
+            found = _known[value] = fingerprint(value)
+        return found
+    if isinstance(value, jax.Array) or depth > _DEEPEST:
+        return _Same(value)
+    deeper = partial(identity, depth=depth + 1)
+    if isinstance(value, tuple) or isinstance(value, list) and depth < 2:
+        return type(value), *map(deeper, value)
+    if isinstance(value, partial):
+        return deeper((value.func, value.args, *value.keywords.items()))
+    if isinstance(value, MethodType):
+        return deeper((value.__func__, value.__self__))
+    if isinstance(value, FunctionType):  # One that is defined inside the traced function is a new object each time.
+        try:
+            cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        except ValueError:
+            return _Same(value)
+        held = (*cells, value.__defaults__, *(value.__kwdefaults__ or {}).items())
+        return value.__code__, _Same(value.__globals__), identity(held, max(depth, 2) + 1)
+    if dataclasses.is_dataclass(value) and getattr(value, "__dataclass_params__").frozen:  # noqa: B009
+        return type(value), *(deeper(getattr(value, x.name)) for x in dataclasses.fields(value))
+    try:
+        return type(value), hash(value), value
+    except TypeError:
+        return _Same(value)
