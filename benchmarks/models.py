@@ -87,8 +87,14 @@ _PATIENTS = {
 }
 _THROWS = _RANDOM.uniform([0, 20, 5, 5], [1, 200, 30, 30], (_LANES, 4))
 _DRAGS = _RANDOM.uniform(0.01, 0.05, _LANES)
-DOSES = (Workload("doses", "512 patients", Problem(_body, np.zeros(3), 0.0, 48.0, _PATIENTS), 1e-6, axes=(None, 0)), _doses)
-LANDINGS = (Workload("512 events", "landings", Problem(_falling, _THROWS, 0.0, 60.0, _DRAGS), 1e-6, axes=(0, 0)), _landing)
+DOSES = (
+    Workload("doses", "512 patients", Problem(_body, np.zeros(3), 0.0, 48.0, _PATIENTS), 1e-6, axes=(None, 0)),
+    _doses,
+)
+LANDINGS = (
+    Workload("512 events", "landings", Problem(_falling, _THROWS, 0.0, 60.0, _DRAGS), 1e-6, axes=(0, 0)),
+    _landing,
+)
 
 
 def measure(workload: Workload, method: Callable[[str], Method]) -> dict[str, Any]:

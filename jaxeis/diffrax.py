@@ -111,7 +111,8 @@ class EIS(diffrax.AbstractAdaptiveSolver):
 
         def begin() -> Trial:
             size = jnp.where(restart, dt, 0)
-            return stepper.begin(partial(slope, size), last._replace(y=y0), size)._replace(samples=())
+            trial = stepper.begin(partial(slope, size), last._replace(y=y0), size)
+            return Trial(trial.front, trial.whole_error)
 
         def advance() -> Trial:
             size = jnp.where(restart, 0, dt)

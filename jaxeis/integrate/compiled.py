@@ -58,7 +58,9 @@ def _needs(job: Job, recipe: Recipe) -> list[tuple[int, int, str]]:
         cure = "Solve fewer lanes at a time, with jax.lax.map, or give a tolerance and linear_solve"
         kept = 2 * len(stepper.nodes) * (recipe.steps or 0) if recipe.loop is None else 0
         cure += "; for a gradient on equal steps, pass checkpoint=True." if kept else "."
-        found.append((6 * matrix, (6 + kept) * matrix, f"The dense Jacobians are too large: they would take {{}}. {cure}"))
+        found.append(
+            (6 * matrix, (6 + kept) * matrix, f"The dense Jacobians are too large: they would take {{}}. {cure}")
+        )
     return found
 
 

@@ -50,5 +50,3 @@ class Recipe(NamedTuple):
     """None for a scan."""
     steps: int | None = None
     mapped: bool = False
-
-

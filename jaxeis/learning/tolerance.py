@@ -115,7 +115,7 @@ class ToleranceObjective:
         y0 = problems.y0[:, None] * np.ones((1, len(self.tolerances)))
         first = stepper.begin(lambda x, y: slopes(x * sizes[0], y), stepper.idle(y0, sizes[0]), spread(sizes[0]))
         later = jax.lax.scan(advance, first.front, (ends[1:-1], sizes[1:], ratios))[1]
-        first = first._replace(error=get(later.error, 0), samples=())
+        first = Trial(first.front, get(later.error, 0))
         return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, later)
 
     def _estimates(self, scheme: Coefficients, ends: Array) -> Array:

@@ -63,8 +63,9 @@ class Formula:
         return prod(self.shape)
 
     @property
-    def storages(self) -> set[Storage]:
-        return {read.storage for read in self.reads} | set(self.indexed)
+    def storages(self) -> list[Storage]:
+        """In a fixed order, so that the same program always gives the same code."""
+        return [*dict.fromkeys([*(read.storage for read in self.reads), *self.indexed])]
 
     @property
     def whole(self) -> Storage | None:

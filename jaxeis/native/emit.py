@@ -36,7 +36,7 @@ class _Slots:
         moves = [(s, x) for s, x in zip(self.storages, xs) if s and not (isinstance(x, Formula) and x.whole is s)]
         overwritten = {storage for storage, _ in moves}
         for i, (storage, x) in enumerate(moves):
-            if isinstance(x, Formula) and x.storages & overwritten:
+            if isinstance(x, Formula) and overwritten.intersection(x.storages):
                 moves[i] = storage, Formula.of(self.arrays.copy(x, x.dtype, x.varying), x.shape)
         for storage, x in moves:
             self.arrays.write(Read(storage, None), x)

@@ -4,7 +4,7 @@ import operator
 from collections.abc import Sequence
 from functools import partial, reduce
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,11 @@ import numpy as np
 from jax.core import Tracer
 from jax.tree_util import tree_leaves
 
-Array = Any
-"""A NumPy array, a JAX array, a tracer or a Python number."""
+Array: TypeAlias = jax.Array | np.ndarray
+"""Traced, or known. A known one keeps double precision, and is a constant of the program."""
 
-Tree = Any
-"""A pytree of arrays."""
+Tree: TypeAlias = Any
+"""A pytree of arrays, whose structure only its maker knows."""
 
 Mask = Sequence[bool]
 

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from . import reversal
 from .arrays import Mask, Tree, chosen, is_inexact, merged
@@ -102,7 +101,7 @@ class Loop(Routine):
             states = jax.tree.map(partial(reach.stand_in, first=1), kept.tape.states)
             kept = Saved(jax.tree.map(reach.stand_in, kept.last), kept.tape._replace(states=states))
         found = loop._pull(args, kept, wrt, cotangents, pushed=False)
-        return gather([jnp.where(reach.reached.any(), x, 0) for x in found])[0]
+        return gather([*map(reach.masked, found)])[0]
 
     def differentiated(self, args: Arrays, wrt: Mask) -> "Loop":
         loop = replace(self, wrt=[a or b for a, b in zip(wrt, self.wrt or wrt)])

@@ -69,7 +69,9 @@ class Programs:
         packed = np.concatenate([np.zeros(0), *(x.ravel() for x, kind in zip(leaves, layout) if kind)])
         return entry.call(packed, [x for x, kind in zip(leaves, layout) if not kind])
 
-    def _unpacked(self, static: Hashable, structure: PyTreeDef, layout: Layout, packed: Array, others: list[Array]) -> Tree:
+    def _unpacked(
+        self, static: Hashable, structure: PyTreeDef, layout: Layout, packed: Array, others: list[Array]
+    ) -> Tree:
         leaves, start, supply = [], 0, iter(others)
         for kind in layout:
             if kind is None:

@@ -38,8 +38,15 @@ def _room_for(tree: Tree, count: int) -> Tree:
 
     def leaf(x: jax.Array) -> jax.Array:
         kind = (count, *x.shape), x.dtype
-        if not jax.config.values["jax_debug_nans"] and jax.typeof(x).sharding.mesh.empty and all(isinstance(n, int) for n in x.shape):
-            return vary(jax.lax.platform_dependent(cpu=partial(jax.lax.empty, *kind), default=partial(jnp.zeros, *kind)), varying_axes(x))
+        if (
+            not jax.config.values["jax_debug_nans"]
+            and jax.typeof(x).sharding.mesh.empty
+            and all(isinstance(n, int) for n in x.shape)
+        ):
+            return vary(
+                jax.lax.platform_dependent(cpu=partial(jax.lax.empty, *kind), default=partial(jnp.zeros, *kind)),
+                varying_axes(x),
+            )
         return jnp.broadcast_to(x, (count, *x.shape))
 
     return jax.tree.map(leaf, tree)

@@ -32,7 +32,9 @@ def _guarded(primitive: Primitive, parameters: dict[str, Any], *operands: Array)
 
                 # Taken again at a harmless point, so that no derivative of a higher order is NaN either.
                 regular = jnp.isfinite(slope(jax.lax.stop_gradient(list(xs))))
-                terms.append(jnp.where(regular, slope([jnp.where(regular, x, jnp.ones_like(x)) for x in xs]), 0) * tangent)
+                terms.append(
+                    jnp.where(regular, slope([jnp.where(regular, x, jnp.ones_like(x)) for x in xs]), 0) * tangent
+                )
         return value, reduce(jnp.add, terms)
 
     function.defjvp(push, symbolic_zeros=True)
@@ -40,7 +42,9 @@ def _guarded(primitive: Primitive, parameters: dict[str, Any], *operands: Array)
 
 
 @cache
-def _replacement(primitive: Primitive, parameters: tuple[tuple[str, Any], ...], *avals: jax.core.ShapedArray) -> JaxprEqn:
+def _replacement(
+    primitive: Primitive, parameters: tuple[tuple[str, Any], ...], *avals: jax.core.ShapedArray
+) -> JaxprEqn:
     (equation,) = jax.make_jaxpr(partial(_guarded, primitive, dict(parameters)))(*avals).eqns
     return equation
 

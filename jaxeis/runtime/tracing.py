@@ -162,7 +162,10 @@ def _quiet(jaxpr: Jaxpr) -> Jaxpr:
 
     def prune(jaxpr: Jaxpr) -> Jaxpr:
         kept = [eqn for eqn in jaxpr.eqns if eqn.outvars or not eqn.effects or eqn.effects - dropped]
-        kept = [x.replace(params={k: inside(v, prune) for k, v in x.params.items()}, effects=x.effects - dropped) for x in kept]
+        kept = [
+            x.replace(params={k: inside(v, prune) for k, v in x.params.items()}, effects=x.effects - dropped)
+            for x in kept
+        ]
         return jaxpr.replace(eqns=kept, effects=jaxpr.effects - dropped)
 
     return prune(jaxpr)

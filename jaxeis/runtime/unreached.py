@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from .arrays import Array
 from .lanes import Axis
+from .mesh import varying_axes
 
 
 class Reach:
@@ -32,9 +33,15 @@ class Reach:
     def batched(self) -> list[bool]:
         return [any(flags) for flags in zip(*(axis.batched for axis in self.axes))]
 
+    def masked(self, bar: Array) -> Array:
+        """0 if no lane is reached. A cotangent that is summed over devices may come from another's."""
+        return jnp.where(self.reached.any(), bar, 0) if varying_axes(self.reached) <= varying_axes(bar) else bar
+
     def stand_in(self, x: Array, first: int = 0) -> Array:
         """`x`, whose lanes begin at the axis `first`, with the values of a lane that is reached in the others."""
         rank = len(self.shape)
-        sound = jnp.take(x.reshape(*x.shape[:first], self.reached.size, *x.shape[first + rank :]), self.reached.argmax(), first)
+        sound = jnp.take(
+            x.reshape(*x.shape[:first], self.reached.size, *x.shape[first + rank :]), self.reached.argmax(), first
+        )
         flags = self.reached.reshape(self.shape + (1,) * (x.ndim - first - rank))
         return jnp.where(flags, x, jnp.expand_dims(sound, range(first, first + rank)))

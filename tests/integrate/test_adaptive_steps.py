@@ -38,7 +38,9 @@ def test_error_inhibition_survives_a_rough_step_sequence(scheme, order):
             front = varying.advance(slope, front, short, short / long)[0]
             return varying.advance(slope, front, long, long / short)[0]
 
-        return abs(jax.lax.fori_loop(0, pairs, pair, varying.begin(slope, varying.idle(jnp.ones(()), long), long)[0]).y - 0.5)
+        return abs(
+            jax.lax.fori_loop(0, pairs, pair, varying.begin(slope, varying.idle(jnp.ones(()), long), long)[0]).y - 0.5
+        )
 
     assert np.log2(error(40) / error(80)) > order - 0.3
 

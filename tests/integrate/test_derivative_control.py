@@ -24,7 +24,9 @@ def response(t):
 @both_kinds
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
 def test_a_forcing_of_little_or_no_amplitude_in_lanes(stiff, derivative):
-    found = jax.vmap(derivative(lambda a: solve(driven, 0.0, 0.0, 25.0, args=a, stiff=stiff).y))(jnp.array([0, 1e-11, 1]))
+    found = jax.vmap(derivative(lambda a: solve(driven, 0.0, 0.0, 25.0, args=a, stiff=stiff).y))(
+        jnp.array([0, 1e-11, 1])
+    )
     assert_close(found, np.full(3, response(25.0)), 3e-7)
 
 

@@ -53,12 +53,16 @@ def test_an_event_at_the_edge_of_where_f_is_defined(stiff):
 def test_a_level_counts_at_the_start_and_after_a_jump_but_not_on_the_way_back():
     def end(y0, drop, when):
         low = Event(lambda t, y, _: y - 1, -1, level=True)
-        found = solve(lambda t, y, _: 1.0, y0, 0.0, 5.0, args=drop, jump_ts=when[None], on_jump=lambda i, y, x: y - x, events=low)
+        found = solve(
+            lambda t, y, _: 1.0, y0, 0.0, 5.0, args=drop, jump_ts=when[None], on_jump=lambda i, y, x: y - x, events=low
+        )
         return found.t, found.y
 
     cases = jnp.array([[0.5, 0, 2], [2, 9, 2], [1, 0, 2], [2, 1, 2]]).T
     (times, states), by_time = jax.vmap(jax.value_and_grad(end, 2, has_aux=True))(*cases)
-    assert_close((times, states, by_time), (np.array([0, 2, 5, 5]), np.array([0.5, -5, 6, 6]), np.array([0, 1, 0, 0])), 1e-9)
+    assert_close(
+        (times, states, by_time), (np.array([0, 2, 5, 5]), np.array([0.5, -5, 6, 6]), np.array([0, 1, 0, 0])), 1e-9
+    )
     with pytest.raises(ValueError, match="needs a direction"):
         Event(keep, level=True)
 

@@ -30,7 +30,10 @@ def draw(seed, kind):
         mass = np.diag([1, 2, 1.0 * (kind == "regular mass")])
         matrix[2, 2] -= 3
     mixing = np.eye(3) + 0.3 * random.uniform(-1, 1, (3, 3)) * ("mass" in kind) * (seed % 2)
-    fixed = {"mass": mass, "mixing": mixing * 10.0 ** random.choice([-6, 0, 0, 6], (3, 1)) if "mass" in kind else mixing}
+    fixed = {
+        "mass": mass,
+        "mixing": mixing * 10.0 ** random.choice([-6, 0, 0, 6], (3, 1)) if "mass" in kind else mixing,
+    }
     fixed["pace"] = random.uniform(0.5, 9)
     moving = {"y0": sparse(3), "matrix": matrix, "push": sparse(3), "dose": sparse(3), "kick": sparse(3)}
     return moving | {"when": random.uniform(0.1, 2, 1), "alarm": random.uniform(2.5, 5.5)}, fixed

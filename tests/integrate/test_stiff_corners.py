@@ -43,7 +43,9 @@ def test_a_guess_is_solved_for_and_has_the_constraints_derivative():
         return jnp.stack([-y[0], y[1] ** 3 + y[1] - k * y[0]])
 
     def start(k, guess, **options):
-        return solve(f, jnp.stack([1.0, guess]), 0.0, 1.0, args=k, ts=[0.0], stiff=True, mass=SECOND_IS_ALGEBRAIC, **options).ys[0, 1]
+        return solve(
+            f, jnp.stack([1.0, guess]), 0.0, 1.0, args=k, ts=[0.0], stiff=True, mass=SECOND_IS_ALGEBRAIC, **options
+        ).ys[0, 1]
 
     root = brentq(lambda x: x**3 + x - 5, 0, 5, xtol=1e-15)
     wanted = (root, (1 / (3 * root**2 + 1), 0.0))
@@ -71,7 +73,15 @@ def test_a_real_leaf_may_be_tied_to_a_complex_one():
 
 def test_a_saturated_uptake_stops_at_zero():
     def end(half):
-        return solve(lambda t, y, x: jnp.stack([-1, 1]) * y[0] / (x + y[0]), jnp.array([2.0, 0]), 0.0, 7.0, args=half, stiff=True, rtol=1e-5).y
+        return solve(
+            lambda t, y, x: jnp.stack([-1, 1]) * y[0] / (x + y[0]),
+            jnp.array([2.0, 0]),
+            0.0,
+            7.0,
+            args=half,
+            stiff=True,
+            rtol=1e-5,
+        ).y
 
     assert_close(jax.vmap(end)(10.0 ** -np.arange(4, 13, 2)), np.tile([0.0, 2], (5, 1)), 1e-4)
 
@@ -80,7 +90,9 @@ def test_an_outbreak_from_far_below_the_tolerance_is_not_damped():
     def f(t, y, args):  # It grows through the coupling alone.
         return jnp.stack([4 * y[1] * (1 - y[2]) - y[0], y[0] - y[1], y[1] * (1 - y[2])])
 
-    found = jax.vmap(lambda seed: solve(f, jnp.stack([seed, 0, 0]), 0.0, 300.0, stiff=True, rtol=1e-6).y[2])(jnp.array([1e-12, 1e-20]))
+    found = jax.vmap(lambda seed: solve(f, jnp.stack([seed, 0, 0]), 0.0, 300.0, stiff=True, rtol=1e-6).y[2])(
+        jnp.array([1e-12, 1e-20])
+    )
     assert_close(found, np.full(2, brentq(lambda x: 4 * x + np.log1p(-x), 0.5, 0.999)), 1e-4)
 
 
@@ -97,5 +109,12 @@ def test_time_may_be_seconds_since_1970(stiff):
     epoch = 1.8e9
     wave = solve(lambda t, y, _: jnp.cos(2 * t), 0.0, epoch, epoch + 50, rtol=1e-11, max_steps=9000, stiff=stiff)
     assert wave.y == pytest.approx((np.sin(2 * epoch + 100) - np.sin(2 * epoch)) / 2, abs=1e-4)
-    ramp = solve(lambda t, y, _: jnp.where(t < epoch + 60, t - epoch, 0), np.float32(0), epoch, epoch + 99, jump_ts=[epoch + 60], stiff=stiff)
+    ramp = solve(
+        lambda t, y, _: jnp.where(t < epoch + 60, t - epoch, 0),
+        np.float32(0),
+        epoch,
+        epoch + 99,
+        jump_ts=[epoch + 60],
+        stiff=stiff,
+    )
     assert ramp.y == pytest.approx(1800, rel=1e-4)

@@ -51,7 +51,9 @@ def test_values_and_gradients_agree_in_lanes_that_fill_no_vector_and_of_which_on
 
     y0 = np.random.default_rng(0).uniform(-0.8, 0.8, (7, 3))
     y0[2] = np.nan
-    found, wanted = (jax.jit(jax.value_and_grad(loss, (1, 2), has_aux=True), static_argnums=0)(x, y0, 2.0) for x in (True, False))
+    found, wanted = (
+        jax.jit(jax.value_and_grad(loss, (1, 2), has_aux=True), static_argnums=0)(x, y0, 2.0) for x in (True, False)
+    )
     assert_close(found, wanted, 2e-7)
     assert np.flatnonzero(found[0][1]).tolist() == [2] and found[0][1][2] == Status.INVALID_START
 
@@ -73,7 +75,9 @@ def test_lanes_that_change_scheme_take_the_steps_that_they_would_alone():
 
 def test_a_gradient_over_more_steps_than_the_tape_holds():
     def end(rate):
-        spin = solve(lambda t, y, k: 1j * k * y, 1 + 0j, 0.0, 1500.0, args=rate, ts=[700.0, 1500.0], rtol=1e-11, native=True)
+        spin = solve(
+            lambda t, y, k: 1j * k * y, 1 + 0j, 0.0, 1500.0, args=rate, ts=[700.0, 1500.0], rtol=1e-11, native=True
+        )
         return spin.ys.real.sum(), spin.steps
 
     gradient, steps = jax.grad(end, has_aux=True)(1.0)

@@ -40,9 +40,9 @@ def ensemble(rates, shared, **options):
     def f(t, y, args):
         return -args[0] * args[1] * shared * y
 
-    return jax.vmap(lambda rate: solve(f, 1.0, 0.0, 1.0, args=(rate, shared), ts=np.array([0.5, 1]), **MODE, **options).ys[1])(
-        rates
-    )
+    return jax.vmap(
+        lambda rate: solve(f, 1.0, 0.0, 1.0, args=(rate, shared), ts=np.array([0.5, 1]), **MODE, **options).ys[1]
+    )(rates)
 
 
 def check_ensemble(function, rates, loops_are_free):
@@ -53,7 +53,9 @@ def check_ensemble(function, rates, loops_are_free):
         assert not collectives_in_loops(gradient, rates, 1.0)
 
 
-check_ensemble(jax.shard_map(partial(ensemble, native=False), mesh=MESH, in_specs=(P("x"), P()), out_specs=P("x")), RATES, True)
+check_ensemble(
+    jax.shard_map(partial(ensemble, native=False), mesh=MESH, in_specs=(P("x"), P()), out_specs=P("x")), RATES, True
+)
 native = jax.shard_map(partial(ensemble, native=True), mesh=MESH, in_specs=(P("x"), P()), out_specs=P("x"))
 check_ensemble(native, RATES, False)
 sharded = jax.device_put(RATES, NamedSharding(MESH, P("x")))

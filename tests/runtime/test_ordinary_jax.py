@@ -166,7 +166,9 @@ def test_no_stale_program_serves_a_changed_callback_rule_or_output_name():
         return jax.pure_callback(scaled, y, jax.lax.stop_gradient(t), vmap_method="sequential") + same(rate)
 
     def end(rate):
-        found = solve(f, 0.0, 0.0, 1.0, args=rate, ts=[1.0], save=lambda t, y, _: {str(setting["factor"]): y}, steps=2, **QUICK)
+        found = solve(
+            f, 0.0, 0.0, 1.0, args=rate, ts=[1.0], save=lambda t, y, _: {str(setting["factor"]): y}, steps=2, **QUICK
+        )
         return found.ys[str(setting["factor"])][0]
 
     for setting["factor"] in (2, 3):

@@ -24,7 +24,9 @@ class Estimate:
         self.power = self.stepper.start_power if attempt.first else self.stepper.power
         """The error is proportional to this power of the step."""
         self.rounding = self.norm(rounding_of(self.after))
-        self.error = self.largest(lambda _, trial: trial.error) + 0 * self.rounding  # NaN if the state has overflowed.
+        self.error = (
+            self.largest(lambda _, trial: trial.whole_error) + 0 * self.rounding
+        )  # NaN if the state has overflowed.
         self.curvature = self.largest(self._curvature)
         """The step times the change in the slope over it."""
 

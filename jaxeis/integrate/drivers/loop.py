@@ -70,7 +70,9 @@ def _run(job: Job, settings: Settings, inline: bool) -> Solution:
             return Solving(job, job, False, None)
         still = jax.tree.unflatten(structure, merged(constants, dynamic, jax.lax.stop_gradient(args)))
         if settings.control_derivatives:
-            probe = _probe(still, jax.tree.unflatten(structure, merged(unmarked, dynamic, sensitivity.wrt)), sensitivity)
+            probe = _probe(
+                still, jax.tree.unflatten(structure, merged(unmarked, dynamic, sensitivity.wrt)), sensitivity
+            )
         return Solving(job, still, True, probe)
 
     timing = jax.tree.unflatten(
@@ -88,7 +90,7 @@ def _run(job: Job, settings: Settings, inline: bool) -> Solution:
         settings.checkpoints,
         _SAVED_BYTES,
         backend.preference(settings.native, unknowns, (x.program.jaxpr for x in _functions(job))),
-        frozenset().union(*(x.names for x in _functions(job))),
+        job.system.field.coupled.union(*(x.names for x in _functions(job))),
         partial(_check_forward_mode, job.system.field.modes),
     )
     args = chosen(leaves, dynamic)

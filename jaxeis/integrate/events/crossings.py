@@ -41,7 +41,11 @@ def scan_step(
         points = high - (1 - _POINTS).astype(high.dtype) * (high - low)
         values = jax.vmap(conditions)(points)
         following, happens = _scan_window(conditions, directions, watch, points, values)
-        scanned = (high, following._replace(window=1.5 * width), happens)
+        scanned = (
+            high,
+            following._replace(window=jnp.maximum(2 * (high - low), jnp.where(width < jnp.inf, width, 0))),
+            happens,
+        )
         resolved = (width <= finest) | _is_resolved(values).all()
         return select(
             going(carry), select(resolved, scanned, (low, watch._replace(window=0.4 * (high - low)), carry[2])), carry

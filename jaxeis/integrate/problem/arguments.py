@@ -151,7 +151,9 @@ def as_accuracy(rtol: Any, atol: Any, max_dt: Any, first_dt: Any, y0: Tree) -> t
         first_dt = abs(real("first_dt", first_dt))
         valid = valid & require(first_dt > 0, "first_dt is {}. Give a size other than zero, or leave it out.", first_dt)
     xp = namespace(given)
-    relative, absolute = (reduce(xp.maximum, (x.max(initial=0) for x in jax.tree.leaves(given[k]))) for k in ("rtol", "atol"))
+    relative, absolute = (
+        reduce(xp.maximum, (x.max(initial=0) for x in jax.tree.leaves(given[k]))) for k in ("rtol", "atol")
+    )
     return Accuracy(Tolerance(**given), xp.where(relative > 0, relative, absolute), max_dt, first_dt), valid
 
 

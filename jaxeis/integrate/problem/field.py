@@ -125,7 +125,11 @@ def like_state(value: Tree, y0: Tree, source: str) -> Tree:
             )
         if jnp.iscomplexobj(leaf) and not jnp.iscomplexobj(state):
             raise TypeError(f"{source} returned complex values, but y0{place} is real. Make y0 complex: y0 + 0j.")
-        return leaf if isinstance(leaf, jax.Array) and jax.typeof(leaf) == jax.typeof(state) else jnp.asarray(leaf).astype(state.dtype)
+        return (
+            leaf
+            if isinstance(leaf, jax.Array) and jax.typeof(leaf) == jax.typeof(state)
+            else jnp.asarray(leaf).astype(state.dtype)
+        )
 
     return jax.tree_util.tree_map_with_path(convert, value, y0)
 

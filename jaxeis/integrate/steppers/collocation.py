@@ -30,8 +30,8 @@ _CHECKED = 0.85
 class Collocation(NamedTuple):
     slopes: Array
     """At `NODES`."""
-    error: Array
-    """An estimate of the error within the step, over `dt`: what the defect and the last sweep would change."""
+    errors: Array
+    """Two parts of the error within the step, over `dt`: from the defect, and what the last sweep changed."""
 
 
 @cache
@@ -67,7 +67,7 @@ def collocate(
         ]
         found = mesh.scan(substitute, jnp.zeros_like(y), (times_rows(into, defects), np.arange(STAGES + 1) < STAGES))[1]
         change = times_rows(back, found[:STAGES])
-        error = 3 * GAMMA * abs(found[STAGES]) + abs(times_rows(integrals[STAGES - 1 : STAGES], change)[0])
-        return Collocation(last.slopes + change, error), None
+        errors = jnp.stack([3 * GAMMA * found[STAGES], times_rows(integrals[STAGES - 1 : STAGES], change)[0]])
+        return Collocation(last.slopes + change, errors), None
 
-    return mesh.scan(sweep, Collocation(repeated(jnp.zeros_like(y), STAGES), jnp.zeros_like(y)), None, _SWEEPS)[0]
+    return mesh.scan(sweep, Collocation(*(repeated(jnp.zeros_like(y), n) for n in (STAGES, 2))), None, _SWEEPS)[0]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol, Self
 
+import jax
 import jax.numpy as jnp
 
 from ...runtime.arrays import Array, Tree
@@ -20,6 +21,14 @@ class Trial(NamedTuple):
     """A state and `f` of it, early in the step and late."""
     mismatch: Array | None = None
     """For an implicit step: by what share its matrix fails to undo a change in the state."""
+    other_error: State | None = None
+    """A second part of the estimate. The two are kept apart so that both are linear, and have a tangent at rest."""
+
+    @property
+    def whole_error(self) -> Tree:
+        if self.other_error is None:
+            return self.error
+        return jax.tree.map(lambda a, b: (abs(a) + abs(b)).astype(a.dtype), self.error, self.other_error)
 
 
 class Stepper(Protocol):

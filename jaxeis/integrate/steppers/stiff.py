@@ -153,16 +153,15 @@ class Stiff(History):
 
     def begin(self, slope: Slope, front: Front, dt: Array) -> Trial:
         (y,), nodes = front.y, collocation.NODES
-        slopes, error = collocation.collocate(lambda x, y: slope(x, [y])[0], self._solve, self._mass, y, dt)
+        slopes, errors = collocation.collocate(lambda x, y: slope(x, [y])[0], self._solve, self._mass, y, dt)
         powers = np.eye(len(front.powers), len(nodes)) @ power_weights(nodes - 1)
         totals = np.append(np.eye(len(powers))[0], 1)
         *powers, gain = listed(
             combine(np.vstack([powers, integral_weights(nodes, np.ones(1))]), totals, Stacked([slopes]))
         )
         moved, lost = shifted(front.y, [cast(dt, y) * gain[0]])
-        return Trial(
-            Front(moved, front.y, lost, powers), [cast(dt, y) * error], [(front.y, [slopes[0]]), (moved, powers[0])]
-        )
+        samples, (defect, unconverged) = [(front.y, [slopes[0]]), (moved, powers[0])], cast(dt, y) * errors
+        return Trial(Front(moved, front.y, lost, powers), [defect], samples, other_error=[unconverged])
 
     def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array) -> Trial:
         """After the entries comes the last one again, nudged, to see whether the matrix still undoes a change."""

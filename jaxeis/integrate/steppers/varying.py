@@ -121,11 +121,7 @@ class Varying(History):
         gain, *errors = scale(dt, sums[self.terms :])
         moved, lost = shifted(y, gain)
         ends = [(y, row(slopes, 0)), (subtract(moved, errors[1]), row(slopes, self.start.kept[-1]))]
-        return Trial(
-            Front(moved, y, lost, sums[: self.terms]),
-            jax.tree.map(lambda a, b: (abs(a) + abs(b)).astype(a.dtype), *errors),
-            ends,
-        )
+        return Trial(Front(moved, y, lost, sums[: self.terms]), errors[0], ends, other_error=errors[1])
 
     def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array) -> Trial:
         stretched = self.stretched(front, ratio)
