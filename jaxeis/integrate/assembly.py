@@ -5,7 +5,6 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from ..linear.dense import Dense
 from ..runtime.arrays import Array, Tree, pattern
 from ..runtime.packing import Packing
 from ..schemes.catalogue import TEAM, as_scheme
@@ -13,10 +12,12 @@ from .control.adaptive import Adaptive
 from .control.estimate import Guard
 from .control.even import Even
 from .control.guards import sign
+from .control.guards.detection import DetectStiffness
 from .control.guards.implicit import GrowingMode, ZeroCrossing
 from .control.guards.reuse import Reuse
 from .control.guards.scaling import PerUnitStep, TimeRounding
 from .control.guards.team import TeamChoice
+from .control.switching import Switching
 from .drivers.job import Job
 from .events.jumps import Jumps
 from .output.failure import first_failure, not_finite
@@ -42,6 +43,8 @@ def assemble(recipe: Recipe, request: Request, field: Field, tableau: Tableau, p
             field, y0, span, tableau, recipe.steps or steps.steps, recipe.postprocess, request.given, packing
         )
         job = replace(job, pace=Even(recipe.steps or steps.steps, tableau.lead, jax.lax.stop_gradient(steps.longest)))
+    elif recipe.switches:
+        job = _switching(recipe, request, System.of(field, y0, span, Flat.like(y0)), steps, tableau)
     elif tableau.implicit:
         job = _stiff(recipe, request, System.of(field, y0, span, Flat.like(y0)), steps, tableau)
     else:
@@ -92,11 +95,13 @@ def _explicit(recipe: Recipe, request: Request, system: System, accuracy: Accura
 def _stiff(recipe: Recipe, request: Request, system: System, accuracy: Accuracy, tableau: Tableau) -> Job:
     system, (y0,) = replace(system, mass=request.mass), system.y0
     pace, mass = _adaptive(recipe, request, system, accuracy, True), request.mass and request.mass.matrix
-    solver = Dense(mass, len(y0), system.field.modes == "both")
-    stepper = Stiff.of(tableau, solver, mass, pace.accuracy.tolerance.atol[0].astype(y0.dtype))
+    solver, floor = jax.lax.stop_gradient((request.solver, pace.accuracy.tolerance.atol[0].astype(y0.dtype)))
+    stepper = Stiff.of(tableau, solver, mass, floor)
     guards = (*pace.guards, sign.KeepSign(stepper.power, growth=0.7, decays=False), GrowingMode(mass is None))
     guards += (ZeroCrossing(),) * bool(mass is None or mass.pattern and mass.pattern.is_diagonal)
-    pace = replace(pace, guards=guards, chooser=Reuse.given(solver.costs), watches_stiffness=False, fine=True)
+    pace = replace(
+        pace, guards=guards, chooser=Reuse.given(solver.costs, recipe.own_pattern), watches_stiffness=False, fine=True
+    )
     pace = replace(pace, least_growth=1.2 if solver.costs[1] > 10 else 1.0)
     job = Job(system, stepper, pace, first_failure())
     return (
@@ -104,6 +109,12 @@ def _stiff(recipe: Recipe, request: Request, system: System, accuracy: Accuracy,
         if request.mass is None or request.mass.algebraic is None
         else _initialized(job, stepper, pace.accuracy, request.jumps, recipe.initialize)
     )
+
+
+def _switching(recipe: Recipe, request: Request, system: System, accuracy: Accuracy, tableau: Tableau) -> Job:
+    first, second = (choose(recipe, request, system, accuracy, tableau) for choose in (_explicit, _stiff))
+    watching = replace(first.pace, guards=(*first.pace.guards, DetectStiffness()), fine=True)
+    return replace(first, pace=Switching((watching, second.pace), second.stepper))
 
 
 def _initialized(job: Job, stepper: Stiff, accuracy: Accuracy, jumps: Jumps | None, guessed: bool) -> Job:

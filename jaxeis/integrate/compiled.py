@@ -31,7 +31,7 @@ def _run(recipe: Recipe, request: Request) -> Solution:
 
     def drive(packing: Packing | None = None) -> Solution:
         job = assemble(recipe, request, field, tableau, packing)
-        needs = _needs(job, recipe)
+        needs = _needs(job, recipe, request)
         for need in needs:
             fitting(job.code, *need)
         found = run_scan(job) if recipe.loop is None else run_loop(job, recipe.loop)
@@ -46,14 +46,14 @@ def _run(recipe: Recipe, request: Request) -> Solution:
     return replace(found, ys=take(found.ys, slice(0))) if no_times else found
 
 
-def _needs(job: Job, recipe: Recipe) -> list[tuple[int, int, str]]:
+def _needs(job: Job, recipe: Recipe, request: Request) -> list[tuple[int, int, str]]:
     """The bytes that one lane takes, forward and in reverse mode; and what to say if they cannot be had."""
     state, stepper, found = sum(x.size * x.dtype.itemsize for x in job.system.y0), job.stepper, []
     if job.dense:
         size = 2 * job.dense * (len(stepper.nodes) + 3) * state
         cure = "Lower max_steps, or give ts in its place, with save if only a part of the state is wanted."
         found.append((size, 2 * size, f"dense=True would store {job.dense:,} steps in {{}}. {cure}"))
-    if isinstance(stepper, Implicit) or isinstance(getattr(stepper, "solver", None), Dense):
+    if isinstance(stepper, Implicit) or isinstance(request.solver, Dense):
         matrix = state * job.system.y0[0].size
         cure = "Solve fewer lanes at a time, with jax.lax.map, or give a tolerance and linear_solve"
         kept = 2 * len(stepper.nodes) * (recipe.steps or 0) if recipe.loop is None else 0

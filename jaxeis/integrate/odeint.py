@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ def odeint(
     atol: Array = 1.4e-8,
     mxstep: float = math.inf,
     hmax: Array = math.inf,
-    stiff: bool = False,
+    stiff: bool | Literal["auto"] = False,
 ) -> Tree:
     """Solve `y' = func(y, t, *args)`, with the signature and defaults of `jax.experimental.ode.odeint`.
 
@@ -38,7 +38,7 @@ def odeint(
         rtol, atol: the tolerances. An `rtol` below the round-off of the state's dtype is raised to it.
         mxstep: the most steps for each interval of `t`, counted over all of them together.
         hmax: the largest step.
-        stiff: use the implicit solver. JAX's has no such argument.
+        stiff: use the implicit solver, or with "auto" change to it where that is needed. JAX's has no such argument.
 
     Returns:
         The states, shaped like `y0` behind a leading axis of n; NaN if the solve failed.

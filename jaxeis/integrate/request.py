@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ..linear.protocol import LinearSolver
 from ..runtime.arrays import Array, Tree
 from ..schemes.scheme import Scheme
 from .control.even import Even
@@ -33,6 +34,7 @@ class Request(NamedTuple):
     field: Field | None = None
     events: Events | None = None
     save: Hook | None = None
+    solver: LinearSolver | None = None
 
 
 class Recipe(NamedTuple):
@@ -50,3 +52,7 @@ class Recipe(NamedTuple):
     """None for a scan."""
     steps: int | None = None
     mapped: bool = False
+    switches: bool = False
+    """Whether it is explicit until it turns out to be stiff."""
+    own_pattern: bool = True
+    """Whether the Jacobian's pattern is not the user's word."""

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
+from scipy.sparse import sparray
 
 from ..linear.dense import MOST_UNKNOWNS
 from ..runtime import mesh
@@ -25,6 +27,7 @@ from .problem.counting import Count, checkpoints_for, count_steps, longest_step
 from .problem.field import Field, VectorField, as_state, trace_field
 from .problem.flat import Flat
 from .problem.hooks import Hooks
+from .problem.jacobian import own_solver, user_solve
 from .problem.mass import as_mass
 from .problem.tolerance import Accuracy
 from .request import Recipe, Request
@@ -33,6 +36,8 @@ from .steppers.postprocess import fewest_steps
 from .steppers.tableau import tableau_of
 
 DEFAULT_MAX_STEPS, DENSE_MAX_STEPS = 100_000, 4096
+_STIFF_SAVED_BYTES = 2**21
+"""More than an explicit solve saves for its gradient, as a stiff step costs more to take again."""
 
 
 def solve(
@@ -61,11 +66,13 @@ def solve(
     save: Callable[[Array, Tree, Any], Tree] | None = None,
     dense: bool = False,
     progress: bool = False,
-    stiff: bool = False,
+    stiff: bool | Literal["auto"] = False,
     mass: Array | None = None,
     initialize: bool = False,
     control_derivatives: bool = True,
     native: bool | None = None,
+    sparsity: ArrayLike | sparray | None = None,
+    linear_solve: Callable[[Array, Tree, Array, Tree, Any], Tree] | None = None,
 ) -> Solution:
     """Solve `y' = f(t, y, args)` from `y(t0) = y0` to `t1`.
 
@@ -100,13 +107,18 @@ def solve(
         save: `save(t, y, args)` gives what `ys` holds at each of `ts`, in place of the state.
         dense: store every step, so that the `Solution` can be called with any time.
         progress: show a bar on standard error.
-        stiff: use an implicit scheme, with a dense Jacobian from JAX, on at most 10,000 real unknowns.
+        stiff: use an implicit scheme. With a tolerance, the Jacobian's pattern is found from `f`, and a sparse one is
+            factorized as such. With "auto", each lane is explicit until it turns out to be stiff.
         mass: with `stiff` and a tolerance, solve `mass @ y' = f`. It is a constant matrix on the flattened state,
-            and may be singular if the system has index 1.
+            dense or SciPy sparse, and may be singular if the system has index 1.
         initialize: with a singular `mass`, solve for the algebraic components of `y0`, keeping `mass @ y0`.
         control_derivatives: while a derivative is taken, adaptive steps hold its error to the tolerance too.
         native: False always runs the solve on XLA. True runs it as native code, or raises a `ValueError` that names
             what prevents that. By default, native code serves a small system on a CPU.
+        sparsity: with `stiff`, the Jacobian's pattern, for an `f` whose indices are traced: a boolean matrix on the
+            flattened state, dense or SciPy sparse.
+        linear_solve: with `stiff`, `linear_solve(shift, b, t, y, args)` returns `x` with `(M - shift T) x = b`, where `T`
+            is the Jacobian or its stiff part. `b` and `x` are shaped like `y0`. No matrix is then formed.
 
     Returns:
         A `Solution`. If only the values show a failure, its `ok` is false and its states are NaN;
@@ -116,8 +128,10 @@ def solve(
         raise TypeError(f"native must be True, False or None, not {native!r}.")
     team = scheme is None
     scheme, y0, watched = as_scheme(STIFF if stiff and scheme is None else scheme), as_state(y0), as_events(events)
-    _check_implicit(scheme, y0, stiff, mass)
-    mass, valid_mass = (None, True) if mass is None else as_mass(mass, Flat.like(y0), True)
+    linear = {"mass": mass, "sparsity": sparsity, "linear_solve": linear_solve}
+    switches = _switches(stiff, team, linear)
+    _check_implicit(scheme, bool(stiff), linear)
+    mass, valid_mass = (None, True) if mass is None else as_mass(mass, Flat.like(y0), linear_solve is None)
     tableau, limit = tableau_of(scheme), arguments.step_limit(scheme.stages)
     max_steps = None if max_steps is None else arguments.count("max_steps", max_steps, limit)
     may_end = any(event.update is None for event in watched)
@@ -142,7 +156,9 @@ def solve(
         count = Count(None, valid_steps)
     else:
         reason = "adaptive steps. Give either a tolerance, or steps or dt"
-        _refuse(reason, rtol=rtol, atol=atol, max_dt=max_dt, first_dt=first_dt, mass=mass)
+        _refuse(reason, rtol=rtol, atol=atol, max_dt=max_dt, first_dt=first_dt, **linear)
+        _refuse(reason, **{'stiff="auto"': switches or None})
+        _check_dense(scheme, y0)
         if steps is not None and dt is not None:
             raise ValueError("Both steps and dt were given. Give one: each of them fixes the other.")
         if restarts:
@@ -166,15 +182,32 @@ def solve(
         y0, span, pace, valid, count.too_many, marks, jumps, scheme if is_traced(scheme) else None, given, mass
     )
     request = _with_functions(request, f, args, on_jump, watched, max_events, save)
-    if scheme.implicit and request.field.modes == "none":
+    if scheme.implicit and request.field.modes == "none" and linear_solve is None:
         raise TypeError(
             "f has no forward derivative in y, nor a reverse one (it may hold a callback), and an implicit scheme "
             "needs its Jacobian. Give that part of f a jax.custom_jvp, or use an explicit scheme."
         )
     stored = max_steps + isinstance(pace, Even) if dense else 0
     loop = Settings(checkpoints, native, bool(control_derivatives) and isinstance(pace, Accuracy))
+    if scheme.implicit and isinstance(pace, Accuracy):
+        own = linear_solve is None
+        solver = (
+            own_solver(request.field, y0, mass, sparsity) if own else user_solve(linear_solve, request.field, y0, args)
+        )
+        request, loop = (
+            request._replace(solver=solver),
+            loop._replace(most_native=solver.most_native, saved_bytes=_STIFF_SAVED_BYTES),
+        )
     flags = (bool(postprocess), stored, bool(progress), bool(initialize))
-    recipe = Recipe(None if request.scheme else scheme, team, max_steps, *flags, loop)
+    recipe = Recipe(
+        None if request.scheme else scheme,
+        team,
+        max_steps,
+        *flags,
+        loop,
+        switches=switches,
+        own_pattern=sparsity is None and linear_solve is None,
+    )
     solution = _checked_for_nan(partial(run, f, _with_driver(recipe, request, checkpoint), request))
     warn_if_failed(solution, stacklevel=2)
     return solution if ts is None else replace(solution, ts=jnp.asarray(ts, float))
@@ -225,16 +258,31 @@ def _with_functions(
     return found
 
 
-def _check_implicit(scheme: Scheme, y0: Tree, stiff: bool, mass: Any) -> None:
+def _switches(stiff: object, unnamed: bool, linear: dict[str, Any]) -> bool:
+    """Whether the solve starts on explicit steps, which could not honour a mass matrix."""
+    if not isinstance(stiff, str):
+        return False
+    if stiff != "auto":
+        raise ValueError(f'stiff is {stiff!r}. Give True, False or "auto".')
+    if not unnamed:
+        raise ValueError('stiff="auto" chooses the schemes itself. Leave scheme out.')
+    return linear["mass"] is None
+
+
+def _check_implicit(scheme: Scheme, stiff: bool, linear: dict[str, Any]) -> None:
     if not scheme.implicit:
         if stiff:
             raise ValueError("stiff=True needs an implicit scheme, but this one is explicit. Leave scheme out.")
-        return _refuse("an implicit solve. Pass stiff=True as well", mass=mass)
-    leaves = jax.tree.leaves(y0)
-    if (size := sum(x.size for x in leaves) * (1 + any(map(jnp.iscomplexobj, leaves)))) > MOST_UNKNOWNS:
+        _refuse("an implicit solve. Pass stiff=True as well", **linear)
+    if linear["linear_solve"] is not None:
+        _refuse("a solve that forms the Jacobian, which one with linear_solve does not", sparsity=linear["sparsity"])
+
+
+def _check_dense(scheme: Scheme, y0: Tree) -> None:
+    if scheme.implicit and (size := len(Flat.like(y0).sources)) > MOST_UNKNOWNS:
         raise ValueError(
-            f"y0 has {size:,} real unknowns, too large for a dense Jacobian: the limit is {MOST_UNKNOWNS:,}. "
-            "Map over independent parts with jax.vmap, or use a solver for sparse systems."
+            f"y0 has {size:,} real unknowns, too large for the dense Jacobian of equal steps: the limit is "
+            f"{MOST_UNKNOWNS:,}. Give a tolerance in their place, or map over independent parts with jax.vmap."
         )
 
 

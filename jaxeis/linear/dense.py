@@ -80,6 +80,7 @@ class Dense:
     size: int = field(metadata={"static": True})
     forward: bool = field(metadata={"static": True})
     """Whether `f` has a forward derivative."""
+    most_native = MOST_BY_HAND
 
     @property
     def costs(self) -> tuple[float, float]:

@@ -58,6 +58,15 @@ class Matrix:
             values * x if pattern.is_diagonal else jnp.zeros_like(x).at[pattern.rows].add(values * x[pattern.columns])
         )
 
+    def entries(self, places: Pattern) -> Array:
+        """At `places`, which are those of its entries that are not zero."""
+        if self.pattern is None:
+            return self.values[places.rows, places.columns]
+        return self.values[places.rows] if self.pattern.is_diagonal else self.values
+
+    def structure(self, size: int) -> sparse.csr_array:
+        return sparse.csr_array(np.ones((size, size))) if self.pattern is None else 1.0 * self.pattern.matrix
+
     def dense(self) -> Array:
         if (pattern := self.pattern) is None:
             return self.values

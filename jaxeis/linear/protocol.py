@@ -23,6 +23,10 @@ class LinearSolver(Protocol):
     def costs(self) -> tuple[float, float]:
         """Of a Jacobian and of a factorization, each in evaluations of `f` with a solve."""
 
+    @property
+    def most_native(self) -> float:
+        """The most unknowns on which it is faster as native code."""
+
     def jacobian(self, f: Function, t: Array, y: Array) -> Tree: ...
 
     def factorize(self, jacobian: Tree, shift: Array) -> Factors:

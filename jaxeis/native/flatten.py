@@ -50,6 +50,14 @@ def variables(aval: Any) -> Parts:
     return tuple(Node(shape, dtype) for _ in range(count))
 
 
+def scan_counts(parameters: Parameters) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many it carries."""
+    if "ft_in" not in parameters:
+        return parameters["num_consts"], parameters["num_carry"]
+    consts, carried, _ = parameters["ft_in"].update(parameters["jaxpr"].in_avals).unpack()
+    return len(list(consts)), len(list(carried))
+
+
 def joined(values: Sequence[Parts]) -> list[Node]:
     return [node for parts in values for node in parts]
 
@@ -169,10 +177,7 @@ class Flattener:
 
     def _scan(self, parameters: Parameters, operands: list[Parts]) -> list[Parts]:
         jaxpr, length = parameters["jaxpr"], parameters["length"]
-        if "ft_in" in parameters:
-            consts, count, _ = (len(list(part)) for part in parameters["ft_in"].update(operands).unpack())
-        else:
-            consts, count = parameters["num_consts"], parameters["num_carry"]
+        consts, count = scan_counts(parameters)
         if not isinstance(length, int | np.integer):
             raise Unsupported("a scan of unknown length")
         zero, one, end = (self.constant(np.array(n, INDEX))[0] for n in (0, 1, length))

@@ -39,20 +39,20 @@ class Preference(NamedTuple):
             )
 
 
-def preference(native: bool | None, unknowns: int, programs: Iterable[Jaxpr]) -> Preference:
+def preference(native: bool | None, unknowns: int, most: float, programs: Iterable[Jaxpr]) -> Preference:
     """For a state of this many real numbers, and the user's functions."""
     found, programs = Preference(native), list(programs)
     if any(program.effects for program in programs):
         obstacle = "effects, such as prints, checks, references and collectives"
-    elif not isinstance(unknowns, int) or unknowns > MOST_UNKNOWNS:
+    elif not isinstance(unknowns, int) or unknowns > most:
         obstacle = f"a state as large as {unknowns} real numbers"
     else:
-        return Preference(False) if native is None and any(map(_is_heavy, programs)) else found
+        return Preference(False) if native is None and any(_is_heavy(x, unknowns) for x in programs) else found
     found.refuse(obstacle)
     return Preference(native, obstacle)
 
 
-def _is_heavy(program: Jaxpr) -> bool:
+def _is_heavy(program: Jaxpr, unknowns: int) -> bool:
     products, sizes = 0, [0]
     for equation in equations(program):
         sizes += [getattr(var.aval, "size", 0) for var in equation.outvars]
@@ -60,7 +60,7 @@ def _is_heavy(program: Jaxpr) -> bool:
             shape, summed = equation.invars[0].aval.shape, equation.params["dimension_numbers"][0][0]  # type: ignore[attr-defined]
             products += sizes[-1] * prod(shape[k] for k in summed)
     known = all(isinstance(x, int) for x in (products, *sizes))
-    return not known or products > _MOST_PRODUCTS or max(sizes) > _LARGEST_TEMPORARY
+    return not known or products > _MOST_PRODUCTS or max(sizes) > _LARGEST_TEMPORARY + 4 * unknowns
 
 
 class Spread(NamedTuple):

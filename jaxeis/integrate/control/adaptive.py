@@ -71,12 +71,11 @@ class Adaptive:
         code = first_failure(
             (~finite, Status.NOT_FINITE), (norm(rounding_of(system.y0)) > 1, Status.TOLERANCE_TOO_SMALL)
         )
-        size, zero, states = (
-            jnp.minimum(size, self.accuracy.max_dt),
-            jnp.float32(0),
-            [x.init(system) for x in self._guards],
-        )
-        return Memory(size, size, sizing.Try(zero, zero == 0, zero), zero, zero, jnp.int32(0), states), code
+        return self.fresh(system, jnp.minimum(size, self.accuracy.max_dt)), code
+
+    def fresh(self, system: System, size: Array) -> Memory:
+        zero, states = jnp.float32(0), [guard.init(system) for guard in self._guards]
+        return Memory(size, size, sizing.Try(zero, zero == 0, zero), zero, zero, jnp.int32(0), states)
 
     def shortest(self, stretch: Stretch) -> Array:
         info = jnp.finfo(stretch.now.dtype)

@@ -9,14 +9,14 @@ from ...runtime.arrays import Array, add, pattern, scale, subtract
 from ..problem.system import State, System
 from .estimate import Estimate
 
-_CURVATURE = 100.0
+CURVATURE = 100.0
 """A step is held back by stability if the solution curves over it by less than this many tolerances."""
 
 
 def held_share(share: Array, estimate: Estimate, error: Array) -> Array:
     """The share of recent steps that something other than accuracy held back, after one more."""
     # At the edge of stability the error swings widely, so once there, a small one counts too.
-    held = (estimate.curvature < _CURVATURE**2) & (error > jnp.where(share > 0.3, 1e-14, 1e-6))
+    held = (estimate.curvature < CURVATURE**2) & (error > jnp.where(share > 0.3, 1e-14, 1e-6))
     return 0.98 * share + 0.02 * (held & (not estimate.attempt.first)).astype(share.dtype)
 
 

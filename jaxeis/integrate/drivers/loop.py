@@ -19,14 +19,15 @@ from .job import Job
 from .machine import Solving
 from .results import with_rows
 
-_SAVED_BYTES = 2**18
-"""What a solve may hold until its gradient is taken. Where a scan has many solves, each holds that much."""
-
 
 class Settings(NamedTuple):
     checkpoints: int = MOST_CHECKPOINTS
     native: bool | None = None
     control_derivatives: bool = False
+    most_native: float = backend.MOST_UNKNOWNS
+    """The largest state on which native code is the faster."""
+    saved_bytes: int = 2**18
+    """What a solve may hold until its gradient is taken. Where a scan has many solves, each holds that much."""
 
 
 def run_loop(job: Job, settings: Settings) -> Solution:
@@ -88,8 +89,8 @@ def _run(job: Job, settings: Settings, inline: bool) -> Solution:
         build,
         chosen(jax.tree.leaves(timing), dynamic),
         settings.checkpoints,
-        _SAVED_BYTES,
-        backend.preference(settings.native, unknowns, (x.program.jaxpr for x in _functions(job))),
+        settings.saved_bytes,
+        backend.preference(settings.native, unknowns, settings.most_native, (x.program.jaxpr for x in _functions(job))),
         job.system.field.coupled.union(*(x.names for x in _functions(job))),
         partial(_check_forward_mode, job.system.field.modes),
     )

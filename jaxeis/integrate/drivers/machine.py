@@ -8,12 +8,14 @@ from ...runtime.arrays import Array, Tree
 from ...runtime.machine import Phase
 from ..control.pace import Plan, Situation
 from ..control.probe import Probe
+from ..control.switching import Switching
 from ..events.watch import Watch
 from ..output.failure import OK
 from ..output.solution import Solution
 from . import results
 from .crossing import Crossing
 from .job import Job
+from .regime import Regime, in_regime
 from .state import BEGIN, DONE, LOCATE, Clock, Control, Occurrence, Position, leg_from, stretch_of
 from .stepping import Stepping
 from .watching import Locating
@@ -25,13 +27,18 @@ class Solving:
     def __init__(self, job: Job, still: Job, sensitive: bool, probe: Probe | None) -> None:
         self.job, self.still, self.probe, self.outlets = job, still, probe, results.outlets(job)
         self.phases: list[Phase] = []
-        self._add(Stepping(job, still, probe), [name for name in self.outlets if name != "events"])
+        switches = isinstance(job.pace, Switching)
+        for kind in (
+            [Regime(job, still, probe, x) for x in (False, True)] if switches else [Stepping(job, still, probe)]
+        ):
+            self._add(kind, [name for name in self.outlets if name != "events"])
+        self.cached = in_regime(still, True) if switches else still
         if job.events is not None:
             self._add(Locating(job, still, sensitive), [*self.outlets])
         if job.jumps is not None or job.events is not None and any(job.events.updates):
             self._add(Crossing(job, still, probe), [])
 
-    def _add(self, kind: Stepping | Locating | Crossing, outlets: list[str]) -> None:
+    def _add(self, kind: Stepping | Regime | Locating | Crossing, outlets: list[str]) -> None:
         self.phases.append(Phase(kind.ready, kind.run, kind.replay, kind.prepare, outlets))
 
     def enter(self) -> tuple[Position, Control]:
@@ -69,7 +76,7 @@ class Solving:
         return (front, system.field.clock(clock._replace(plan=plan))), system.field.clock(control)
 
     def blank_cache(self) -> Tree:
-        return mesh.vary(self.still.stepper.blank_cache(self.still.system), self.still.system.field.axes)
+        return mesh.vary(self.cached.stepper.blank_cache(self.still.system), self.still.system.field.axes)
 
     def moved(self, position: Position) -> Array:
         return position[1].moved

@@ -1,6 +1,7 @@
 """The mass matrix `M` in `M y' = f`, brought to a form in which each algebraic constraint is a row of zeros."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,21 +9,25 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ...linear.matrix import Matrix
+from ...linear.matrix import Matrix, Pattern
 from ...runtime.arrays import Array, is_traced, namespace, with_value
 from .arguments import require
 from .flat import Flat
 
-_LARGEST_BLOCK = 2000
+_LARGEST_BLOCK = 1000
 """A larger block of coupled rows is taken to be regular, without a look at its singular values."""
 
 
-class Mass(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Mass:
     matrix: Matrix
     algebraic: Array | None
     """Its rows of zeros; None if it is known to have none."""
     mixing: Matrix | None = None
     """What the user's equations are multiplied by, where a constraint is a combination of several."""
+    structure: Pattern | None = field(default=None, metadata={"static": True})
+    """Where the matrix is not zero, if that is known."""
 
 
 def as_mass(mass: Any, flat: Flat, may_mix: bool) -> tuple[Mass, Array]:
@@ -96,4 +101,9 @@ def _known(matrix: sparse.csr_array, eps: float, may_mix: bool) -> Mass:
             mixing[np.ix_(block, block)], algebraic[block], mixed = left, null, True
     if mixed:
         matrix = sparse.diags_array(1.0 * ~algebraic) @ mixing.tocsr() @ matrix
-    return Mass(Matrix.of(matrix), algebraic if algebraic.any() else None, Matrix.of(mixing.tocsr()) if mixed else None)
+    return Mass(
+        Matrix.of(matrix),
+        algebraic if algebraic.any() else None,
+        Matrix.of(mixing.tocsr()) if mixed else None,
+        Pattern(matrix),
+    )

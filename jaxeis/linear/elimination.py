@@ -1,0 +1,131 @@
+"""What a sparse solver works out once from a pattern: colours for the Jacobian, the order of the pivots, and the fill."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from scipy.sparse.linalg import spilu, splu
+
+from .dependence import TooDense
+from .matrix import Pattern
+
+MOST_ENTRIES = 3 * 10**7
+"""Of the factors, and of the Jacobian's products with the colours."""
+_ORDERING = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+
+
+class Triangle(NamedTuple):
+    """The entries of a factor off its unit diagonal, in an order in which substitution can take them."""
+
+    places: np.ndarray
+    """Among the filled matrix's."""
+    rows: np.ndarray
+    columns: np.ndarray
+    """These two number the unknowns as the state does."""
+
+
+class Elimination(NamedTuple):
+    """The filled matrix has its rows and columns in the order of the pivots, and is held by rows."""
+
+    colours: np.ndarray
+    """Columns of one colour share no row of the Jacobian, so one product gives them all."""
+    equations: np.ndarray | None
+    """For each unknown, the row in which it is the pivot; None where that is the diagonal."""
+    rank: np.ndarray
+    """When each unknown is the pivot."""
+    starts: np.ndarray
+    diagonal: np.ndarray
+    columns: np.ndarray
+    jacobian_places: np.ndarray
+    mass_places: np.ndarray
+    lower: Triangle
+    upper: Triangle
+    updates: int
+    """The multiplications of one factorization."""
+
+
+def colour(pattern: Pattern) -> np.ndarray:
+    """Greedily. Each row remembers its colours as the bits of an integer."""
+    by_columns, taken, colours = pattern.matrix.tocsc(), [0] * pattern.size, np.zeros(pattern.size, np.int32)
+    starts, rows = by_columns.indptr.tolist(), by_columns.indices.tolist()
+    counts = np.diff(by_columns.indptr)
+    if int(np.diff(pattern.matrix.indptr).max()) * pattern.size > MOST_ENTRIES:
+        raise TooDense
+    for j in np.argsort(counts <= 2 * np.median(counts), kind="stable").tolist():  # The fullest first.
+        own, used = rows[starts[j] : starts[j + 1]], 0
+        for i in own:
+            used |= taken[i]
+        bit = ~used & (used + 1)
+        colours[j] = bit.bit_length() - 1
+        for i in own:
+            taken[i] |= bit
+    return colours
+
+
+def _matching(jacobian: Pattern, mass: Pattern) -> np.ndarray | None:
+    """Pivots that stay clear of zero as the step shrinks: the mass's entries where it has any."""
+    has_mass = np.diff(mass.matrix.indptr) > 0
+    usable = sparse.csr_array(mass.matrix + sparse.diags_array(1.0 * ~has_mass) @ jacobian.matrix != 0)
+    if usable.diagonal().all():
+        return None
+    costs = 2.0 * usable - sparse.diags_array(1.0 * usable.diagonal())
+    try:
+        return np.argsort(min_weight_full_bipartite_matching(sparse.csr_array(costs))[1]).astype(np.int32)
+    except ValueError:  # The index is above 1, which the solve will report.
+        return None
+
+
+def _check_fill(matrix: sparse.csc_array) -> None:
+    """Count it column by column, as the parent of each inherits its rows, and stop as soon as it is too much."""
+    if matrix.shape[0] ** 2 <= MOST_ENTRIES:
+        return
+    order = np.argsort(spilu(matrix, drop_tol=1e9, fill_factor=1, **_ORDERING).perm_c)
+    lower = sparse.csc_array(sparse.tril((abs(matrix) + abs(matrix).T)[order][:, order], -1))
+    starts, rows, total = lower.indptr.tolist(), lower.indices.tolist(), 0
+    inherited: dict[int, set[int]] = {}
+    for j in range(len(order)):
+        own = inherited.pop(j, set())
+        own.update(rows[starts[j] : starts[j + 1]])
+        if (total := total + 2 * len(own)) + len(own) ** 2 > MOST_ENTRIES:
+            raise TooDense
+        if own:
+            own.remove(parent := min(own))
+            other = inherited.get(parent, set())
+            larger, smaller = (own, other) if len(own) > len(other) else (other, own)
+            larger |= smaller
+            inherited[parent] = larger
+
+
+def _triangle(places: np.ndarray, rows: np.ndarray, columns: np.ndarray, unknowns: np.ndarray, way: int) -> Triangle:
+    """Column by column, so that no update waits for the one before it."""
+    order = np.lexsort((rows[places], way * columns[places]))
+    return Triangle(
+        *(x.astype(np.uint32) for x in (places[order], unknowns[rows[places[order]]], unknowns[columns[places[order]]]))
+    )
+
+
+@lru_cache(maxsize=8)
+def eliminate(jacobian: Pattern, mass: Pattern) -> Elimination:
+    """The pivots are in SuperLU's order of minimum degree. It finds the fill too, on numbers that cannot cancel."""
+    size, colours, equations = jacobian.size, colour(jacobian), _matching(jacobian, mass)
+    rows_of = np.arange(size) if equations is None else equations
+    links = sparse.csr_array(1.0 * (jacobian.matrix + mass.matrix)[rows_of])
+    model = sparse.csc_array(sparse.diags_array(links.sum(1) * (1 + 1e-9) + 1e-9) - links)
+    _check_fill(model)
+    factors = splu(model, **_ORDERING)
+    rank, unknowns = factors.perm_c, np.argsort(factors.perm_c)
+    filled = Pattern(abs(factors.L) + abs(factors.U) + links[unknowns][:, unknowns] + sparse.eye_array(size))
+    rows, columns = filled.rows, filled.columns
+    keys, row_rank = rows.astype(np.int64) * size + columns, rank[np.argsort(rows_of)].astype(np.int64)
+    diagonal, below, starts = np.flatnonzero(rows == columns), np.flatnonzero(rows > columns), filled.matrix.indptr
+    return Elimination(
+        colours,
+        equations,
+        *(x.astype(np.uint32) for x in (rank, starts, diagonal, columns)),
+        *(np.searchsorted(keys, row_rank[x.rows] * size + rank[x.columns]).astype(np.uint32) for x in (jacobian, mass)),
+        _triangle(below, rows, columns, unknowns, 1),
+        _triangle(np.flatnonzero(rows < columns), rows, columns, unknowns, -1),
+        int((starts[1:] - diagonal - 1)[columns[below]].sum()),
+    )

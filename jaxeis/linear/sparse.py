@@ -1,0 +1,120 @@
+"""A sparse Jacobian, and its factorization `L D U` on pivots that are fixed beforehand.
+
+A pivot that turns out too small makes the solves inexact, which the step notices; a shorter step then restores it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..runtime import mesh
+from ..runtime.arrays import Array, Tree, cast, get, put
+from .elimination import Elimination, Triangle, eliminate
+from .matrix import Matrix, Pattern
+from .protocol import Factors, Function, linear_in
+
+
+def _loop(start: Array | int, stop: Array | int, body: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:
+    start, stop = jnp.uint32(start), jnp.uint32(stop)
+    return mesh.while_loop(lambda c: c[0] < stop, lambda c: (c[0] + 1, body(*c)), (start, carry))[1]
+
+
+def _at(x: Array, indices: np.ndarray) -> Array:
+    return jnp.asarray(x).at[indices].get(mode="clip")
+
+
+def _factorize(plan: Elimination, entries: Array) -> tuple[Array, Array]:
+    """Row by row, in a dense work row. It leaves `L D` and `U` in place of the entries, and gives `1 / D`."""
+    starts, diagonal, columns = map(jnp.asarray, (plan.starts, plan.diagonal, plan.columns))
+
+    def row(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        entries, work, inverses = carry
+        start, middle, stop = get(starts, i), get(diagonal, i), get(starts, i + 1)
+
+        def eliminate(p: Array, work: Array) -> Array:
+            k = get(columns, p)
+            factor = get(work, k)
+
+            def update(q: Array, work: Array) -> Array:
+                j = get(columns, q)
+                return put(work, j, get(work, j) - factor * get(entries, q))
+
+            return _loop(get(diagonal, k) + 1, get(starts, k + 1), update, work)
+
+        def store(p: Array, entries: Array) -> Array:
+            return put(entries, p, get(work, get(columns, p)) * jnp.where(p > middle, inverse, 1))
+
+        work = _loop(start, stop, lambda p, work: put(work, get(columns, p), get(entries, p)), work)
+        work = _loop(start, middle, eliminate, work)
+        inverse = 1 / get(work, i)
+        return _loop(start, stop, store, entries), work, put(inverses, i, inverse)
+
+    blank = jnp.zeros_like(entries, shape=len(plan.diagonal))
+    return _loop(0, len(plan.diagonal), row, (entries, blank, blank))[::2]
+
+
+def _substitute(triangle: Triangle, values: Array, x: Array, transposed: bool = False) -> Array:
+    count, (targets, sources) = len(values), map(jnp.asarray, triangle[:0:-1] if transposed else triangle[1:])
+
+    def update(p: Array, x: Array) -> Array:
+        p = count - 1 - p if transposed else p
+        i = get(targets, p)
+        return put(x, i, get(x, i) - get(values, p) * get(x, get(sources, p)))
+
+    return _loop(0, count, update, x) if count else x
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sparse:
+    mass: Matrix | None
+    pattern: Pattern = field(metadata={"static": True})
+    """The Jacobian's."""
+    mass_pattern: Pattern = field(metadata={"static": True})
+    """The mass's entries that are not zero."""
+    most_native = float("inf")
+
+    @property
+    def plan(self) -> Elimination:
+        return eliminate(self.pattern, self.mass_pattern)
+
+    @property
+    def costs(self) -> tuple[float, float]:
+        return (int(self.plan.colours.max()) + 1) / 2, (self.plan.updates + 4 * len(self.plan.columns)) / (
+            len(self.plan.columns) + 3 * len(self.pattern.rows)
+        )
+
+    def jacobian(self, f: Function, t: Array, y: Array) -> Array:
+        colours, apply = self.plan.colours, jax.linearize(f, y)[1]
+
+        def product(_: None, colour: Array) -> tuple[None, Array]:
+            return None, apply(jnp.zeros_like(y) + (colours == colour))
+
+        products = mesh.scan(product, None, np.arange(colours.max() + 1, dtype=np.int32))[1]
+        found = _at(products.ravel(), colours[self.pattern.columns] * len(y) + self.pattern.rows)
+        return jnp.where(jnp.isfinite(found), found, 0)
+
+    def factorize(self, jacobian: Array, shift: Array) -> Factors:
+        plan, places = self.plan, self.mass_pattern
+        mass = np.ones(places.size) if self.mass is None else self.mass.entries(places)
+        shift = cast(_at(shift, self.pattern.rows) if jnp.ndim(shift) else shift, jacobian)
+        entries = (
+            jnp.zeros_like(jacobian, shape=len(plan.columns))
+            .at[plan.jacobian_places]
+            .set(-shift * jacobian, mode="clip")
+        )
+        entries, inverses = _factorize(plan, entries.at[plan.mass_places].add(cast(mass, jacobian), mode="clip"))
+        lower = _at(entries, plan.lower.places) * _at(inverses, plan.columns[plan.lower.places])
+        sign = 1 - 2 * ((inverses < 0).sum(dtype=jnp.int32) & 1)
+        return Factors((lower, _at(inverses, plan.rank), _at(entries, plan.upper.places)), sign)
+
+    def solve(self, factors: Factors, b: Array) -> Array:
+        plan, (lower, inverses, upper) = self.plan, factors.data
+        return linear_in(
+            b if plan.equations is None else _at(b, plan.equations),
+            lambda x: _substitute(plan.upper, upper, inverses * _substitute(plan.lower, lower, x)),
+            lambda x: _substitute(plan.lower, lower, inverses * _substitute(plan.upper, upper, x, True), True),
+        )
