@@ -26,7 +26,7 @@ convert_element_type copy cos cosh digamma div erf erf_inv erfc exp exp2 expm1 i
 log1p log2 logistic max min mul name neg nextafter one_minus_square polynomial pow pvary real reduce_precision rem reshard
 rsqrt select_n sharding_constraint sin sinh sqrt square stored sub tan tanh""".split()
 _FLAT = ("ceil", "floor", "round", "sign", "stop_gradient")
-_CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call")
+CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call")
 _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod")
 _RUNNING = ("cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp")
 
@@ -61,7 +61,7 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "lt": operator.lt,
 }
-_MOVES = {
+MOVES = {
     "broadcast_in_dim",
     "concatenate",
     "pad",
@@ -75,7 +75,7 @@ _MOVES = {
     "transpose",
     "unstack",
 }
-_INDEXED_MOVES = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+INDEXED_MOVES = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
 """With the number of operands that come before the indices."""
 
 
@@ -83,7 +83,7 @@ class TooDense(Exception):
     """There are more links than a sparse matrix would be worth."""
 
 
-def _evaluate(equation: JaxprEqn, operands: Sequence[np.ndarray], **changes: Any) -> list[np.ndarray]:
+def evaluate(equation: JaxprEqn, operands: Sequence[np.ndarray], **changes: Any) -> list[np.ndarray]:
     name, parameters = equation.primitive.name, equation.params | changes
     if name == "gather" and (found := _plain_gather(*operands, **parameters)) is not None:
         return [found]
@@ -100,19 +100,29 @@ def _plain_gather(x: np.ndarray, indices: np.ndarray, dimension_numbers: Any, **
     return x[indices[..., 0]] if plain and ((indices >= 0) & (indices < len(x))).all() else None
 
 
-class _Item:
+class Item:
     """A variable: its labels, or None if they are all 0; and its value, if that can be known."""
 
     def __init__(self, labels: np.ndarray | None = None, compute: Callable[[], np.ndarray] | None = None) -> None:
         self.labels, self.compute = labels if labels is not None and labels.any() else None, compute
+
+    @staticmethod
+    def results(equation: JaxprEqn, xs: Sequence["Item"]) -> list["Item"]:
+        """Of operands with no labels. They are computed only if they are asked for."""
+
+        def compute(i: int) -> np.ndarray:
+            return evaluate(equation, [np.asarray(x.value) for x in xs])[i]
+
+        fixed = not equation.effects and "callback" not in equation.primitive.name and all(x.compute for x in xs)
+        return [Item(None, partial(compute, i) if fixed else None) for i in range(len(equation.outvars))]
 
     @cached_property
     def value(self) -> np.ndarray | None:
         return None if self.compute is None else self.compute()
 
 
-def _known(value: Any) -> _Item:
-    return _Item(None, None if value is None else lambda: np.asarray(value))
+def known(value: Any) -> Item:
+    return Item(None, None if value is None else lambda: np.asarray(value))
 
 
 class _Graph:
@@ -140,7 +150,7 @@ class _Graph:
         kept = [np.broadcast_to(x, shape) for x in layers if x is not None]
         if len(kept) < 2:
             return kept[0] if kept else None
-        return self.joined(shape, _places(shape), np.stack(kept))
+        return self.joined(shape, places_of(shape), np.stack(kept))
 
     def reached(self, labels: np.ndarray, inputs: int) -> sparse.csr_array:
         def matrix(rows: np.ndarray, columns: np.ndarray, height: int) -> sparse.csr_array:
@@ -157,11 +167,11 @@ class _Graph:
         return found
 
 
-def _places(shape: Sequence[int]) -> np.ndarray:
+def places_of(shape: Sequence[int]) -> np.ndarray:
     return np.arange(prod(shape), dtype=np.int32).reshape(shape)
 
 
-def _filled(item: _Item, var: Var | Literal) -> np.ndarray:
+def _filled(item: Item, var: Var | Literal) -> np.ndarray:
     return np.zeros(var.aval.shape, np.int32) if item.labels is None else item.labels  # type: ignore[attr-defined]
 
 
@@ -169,32 +179,28 @@ class _Walk:
     def __init__(self, graph: _Graph) -> None:
         self.graph = graph
 
-    def call(self, closed: Jaxpr | ClosedJaxpr, arguments: Sequence[_Item]) -> list[_Item]:
+    def call(self, closed: Jaxpr | ClosedJaxpr, arguments: Sequence[Item]) -> list[Item]:
         jaxpr = getattr(closed, "jaxpr", closed)
-        items = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*map(_known, getattr(closed, "consts", ())), *arguments)))
+        items = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*map(known, getattr(closed, "consts", ())), *arguments)))
 
-        def read(var: Var | Literal) -> _Item:
-            return _known(np.asarray(var.val, var.aval.dtype)) if isinstance(var, Literal) else items[var]  # type: ignore[attr-defined]
+        def read(var: Var | Literal) -> Item:
+            return known(np.asarray(var.val, var.aval.dtype)) if isinstance(var, Literal) else items[var]  # type: ignore[attr-defined]
 
         for equation in jaxpr.eqns:
             items.update(zip(equation.outvars, self._equation(equation, [*map(read, equation.invars)])))
         return [*map(read, jaxpr.outvars)]
 
-    def _equation(self, equation: JaxprEqn, xs: list[_Item]) -> list[_Item]:
+    def _equation(self, equation: JaxprEqn, xs: list[Item]) -> list[Item]:
         name, count = equation.primitive.name, len(equation.outvars)
-        if name in _CALLS:
-            return self.call(_called(equation), xs)
+        if name in CALLS:
+            return self.call(called(equation), xs)
         if all(x.labels is None for x in xs):
-            if equation.effects or "callback" in name or any(x.compute is None for x in xs):
-                return [_Item() for _ in range(count)]
-            return [
-                _Item(None, partial(lambda i: _evaluate(equation, [x.value for x in xs])[i], i)) for i in range(count)
-            ]  # type: ignore[misc]
+            return Item.results(equation, xs)
         smooth = [np.dtype(getattr(var.aval, "dtype", bool)).kind not in "biu" for var in equation.outvars]
         found = [None] * count if name in _FLAT or not any(smooth) else self._labels(name, equation, xs)
-        return [_Item(labels if flag else None) for labels, flag in zip(found, smooth)]
+        return [Item(labels if flag else None) for labels, flag in zip(found, smooth)]
 
-    def _labels(self, name: str, equation: JaxprEqn, xs: list[_Item]) -> Sequence[np.ndarray | None]:
+    def _labels(self, name: str, equation: JaxprEqn, xs: list[Item]) -> Sequence[np.ndarray | None]:
         graph, parameters = self.graph, equation.params
         shapes = [getattr(var.aval, "shape", ()) for var in equation.outvars]
         shape, first = shapes[0], xs[0].labels
@@ -202,12 +208,12 @@ class _Walk:
             return [graph.overlaid(shape, _masked(name, xs))]
         if name == "optimization_barrier":
             return [x.labels for x in xs]
-        moved = len(xs) if name in _MOVES else _INDEXED_MOVES.get(name, 0)
+        moved = len(xs) if name in MOVES else INDEXED_MOVES.get(name, 0)
         if moved and all(x.compute for x in xs[moved:]):
             operands = [*map(_filled, xs[:moved], equation.invars), *(x.value for x in xs[moved:])]
-            return _evaluate(equation, operands, **{"fill_value": 0} if name == "gather" else {})  # type: ignore[arg-type]
+            return evaluate(equation, operands, **{"fill_value": 0} if name == "gather" else {})  # type: ignore[arg-type]
         if name in _REDUCTIONS:
-            return [graph.joined(shape, np.expand_dims(_places(shape), tuple(parameters["axes"])), first)]  # type: ignore[arg-type]
+            return [graph.joined(shape, np.expand_dims(places_of(shape), tuple(parameters["axes"])), first)]  # type: ignore[arg-type]
         if name in _RUNNING:
             return [self._along(first, parameters["axis"])]  # type: ignore[arg-type]
         if name == "dot_general":
@@ -228,9 +234,9 @@ class _Walk:
 
     def _along(self, labels: np.ndarray, axis: int) -> np.ndarray:
         shape = (*labels.shape[:axis], 1, *labels.shape[axis + 1 :])
-        return np.broadcast_to(self.graph.joined(shape, _places(shape), labels), labels.shape)
+        return np.broadcast_to(self.graph.joined(shape, places_of(shape), labels), labels.shape)
 
-    def _product(self, equation: JaxprEqn, xs: list[_Item], shape: Sequence[int]) -> np.ndarray | None:
+    def _product(self, equation: JaxprEqn, xs: list[Item], shape: Sequence[int]) -> np.ndarray | None:
         def arranged(x: np.ndarray, side: int) -> np.ndarray:
             """Behind the axes (batch, free, summed)."""
             summed, batch = (list(pair[side]) for pair in equation.params["dimension_numbers"])
@@ -244,30 +250,18 @@ class _Walk:
             if own.labels is None:
                 continue
             labels = arranged(own.labels, side)
-            places = _places(shape).reshape(len(labels), *((-1, labels.shape[1]) if side else (labels.shape[1], -1)))
+            places = places_of(shape).reshape(len(labels), *((-1, labels.shape[1]) if side else (labels.shape[1], -1)))
             places = places if side else places.swapaxes(1, 2)  # Behind (batch, the other's free, its own).
             if other.value is None:
-                rows = self.graph.joined(labels.shape[:2], _places(labels.shape[:2])[..., None], labels)
+                rows = self.graph.joined(labels.shape[:2], places_of(labels.shape[:2])[..., None], labels)
                 layers.append(self.graph.joined(shape, places, rows[:, None]))
             else:
                 batch, free, summed = np.nonzero(arranged(other.value, 1 - side))
                 layers.append(self.graph.joined(shape, places[batch, free], labels[batch, :, summed]))
         return self.graph.overlaid(shape, layers)
 
-    def _scatter(self, equation: JaxprEqn, xs: list[_Item], shape: Sequence[int]) -> np.ndarray | None:
-        """Where each update goes is where the matching gather would read."""
-        numbers, updates = equation.params["dimension_numbers"], _filled(xs[2], equation.invars[2])
-        lengths = iter(updates.shape[k] for k in numbers.update_window_dims)
-        dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
-        sizes = [1 if axis in dropped else next(lengths) for axis in range(len(shape))]
-        reading = jax.lax.GatherDimensionNumbers(*numbers)
-        places = _plain_gather(_places(shape), xs[1].value, reading)  # type: ignore[arg-type]
-        if places is None:
-            mode = "clip" if equation.params["mode"].name == "CLIP" else "fill"
-            with jax.ensure_compile_time_eval():
-                places = np.asarray(
-                    jax.lax.gather(_places(shape), xs[1].value, reading, sizes, mode=mode, fill_value=-1)
-                )
+    def _scatter(self, equation: JaxprEqn, xs: list[Item], shape: Sequence[int]) -> np.ndarray | None:
+        places, updates = scatter_places(equation, np.asarray(xs[1].value)), _filled(xs[2], equation.invars[2])
         old = _filled(xs[0], equation.invars[0]).flatten()
         if equation.primitive.name == "scatter" and equation.params.get("update_jaxpr") is None:
             old[places[places >= 0]] = 0
@@ -283,18 +277,18 @@ class _Walk:
         units = (np.broadcast_to(x.reshape(taps), kernel.shape) for x in np.eye(prod(taps), dtype=np.float32))  # type: ignore[attr-defined]
         changes = {"preferred_element_type": None, "precision": (jax.lax.Precision.HIGHEST,) * 2}
         layers = [
-            _evaluate(equation, [labels.astype(np.float32), unit], **changes)[0].round().astype(np.int32)
+            evaluate(equation, [labels.astype(np.float32), unit], **changes)[0].round().astype(np.int32)
             for unit in units
         ]
-        return self.graph.joined(shape, _places(shape), np.stack(layers))
+        return self.graph.joined(shape, places_of(shape), np.stack(layers))
 
-    def _scan(self, equation: JaxprEqn, xs: list[_Item]) -> list[np.ndarray]:
+    def _scan(self, equation: JaxprEqn, xs: list[Item]) -> list[np.ndarray]:
         consts, count = scan_counts(equation.params)
         carry, rows, steps = xs[consts : consts + count], [], range(equation.params["length"])
         way = -1 if equation.params["reverse"] else 1
         for i in steps[::way]:
             sliced = [
-                _Item(
+                Item(
                     None if x.labels is None else x.labels[i, ...],
                     x.compute and partial(lambda x, i: x.value[i, ...], x, i),
                 )
@@ -302,18 +296,36 @@ class _Walk:
             ]
             found = self.call(equation.params["jaxpr"], [*xs[:consts], *carry, *sliced])
             carry = [
-                _known(x.value) if x.compute and np.dtype(var.aval.dtype).kind in "biu" else _Item(x.labels)
+                known(x.value) if x.compute and np.dtype(var.aval.dtype).kind in "biu" else Item(x.labels)
                 for x, var in zip(found[:count], equation.outvars)
             ]  # type: ignore[attr-defined]
             rows.append([*map(_filled, found[count:], equation.params["jaxpr"].jaxpr.outvars[count:])])
         return [*map(_filled, carry, equation.outvars), *(np.stack(each[::way]) for each in zip(*rows))]
 
 
-def _called(equation: JaxprEqn) -> Jaxpr | ClosedJaxpr:
+def scatter_places(equation: JaxprEqn, indices: np.ndarray) -> np.ndarray:
+    """The flat place that each update goes to, or -1. That is where the matching gather would read."""
+    numbers, (shape, _, updates) = equation.params["dimension_numbers"], map(_shape, equation.invars)
+    lengths = iter(updates[k] for k in numbers.update_window_dims)
+    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    sizes = [1 if axis in dropped else next(lengths) for axis in range(len(shape))]
+    reading = jax.lax.GatherDimensionNumbers(*numbers)
+    if (places := _plain_gather(places_of(shape), indices, reading)) is not None:
+        return np.asarray(places)
+    mode = "clip" if equation.params["mode"].name == "CLIP" else "fill"
+    with jax.ensure_compile_time_eval():
+        return np.asarray(jax.lax.gather(places_of(shape), indices, reading, sizes, mode=mode, fill_value=-1))
+
+
+def _shape(var: Var | Literal) -> tuple[int, ...]:
+    return getattr(var.aval, "shape", ())
+
+
+def called(equation: JaxprEqn) -> Jaxpr | ClosedJaxpr:
     return equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
 
 
-def _masked(name: str, xs: list[_Item]) -> list[np.ndarray | None]:
+def _masked(name: str, xs: list[Item]) -> list[np.ndarray | None]:
     """Each operand's labels, without those that a known operand rules out: a zero factor or exponent, or a choice."""
     layers = [x.labels for x in xs]
     if name in ("mul", "pow"):
@@ -334,7 +346,7 @@ def dependence(
     """
     graph = _Graph(count)
     given = [
-        _known(value) if numbers is None else _Item(numbers.astype(np.int32) + 1)
+        known(value) if numbers is None else Item(numbers.astype(np.int32) + 1)
         for numbers, value in zip(inputs, values)
     ]
     found = _Walk(graph).call(jaxpr, given)

@@ -4,6 +4,7 @@ A pivot that turns out too small makes the solves inexact, which the step notice
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import jax
@@ -12,9 +13,13 @@ import numpy as np
 
 from ..runtime import mesh
 from ..runtime.arrays import Array, Tree, cast, get, put
+from . import chain
 from .elimination import Elimination, Triangle, eliminate
 from .matrix import Matrix, Pattern
 from .protocol import Factors, Function, linear_in
+
+
+_FEW_COLOURS = 8
 
 
 def _loop(start: Array | int, stop: Array | int, body: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:
@@ -23,7 +28,7 @@ def _loop(start: Array | int, stop: Array | int, body: Callable[[Array, Tree], T
 
 
 def _at(x: Array, indices: np.ndarray) -> Array:
-    return jnp.asarray(x).at[indices].get(mode="clip")
+    return jnp.asarray(x).at[indices].get(mode="clip", wrap_negative_indices=False)
 
 
 def _factorize(plan: Elimination, entries: Array) -> tuple[Array, Array]:
@@ -88,14 +93,21 @@ class Sparse:
         )
 
     def jacobian(self, f: Function, t: Array, y: Array) -> Array:
+        found = None
+        if self.plan.colours.max() >= _FEW_COLOURS:
+            with suppress(chain.NotCovered):
+                found = chain.entries(f, y, self.pattern)
+        found = self._by_colours(f, y) if found is None else found
+        return jnp.where(jnp.isfinite(found), found, 0)
+
+    def _by_colours(self, f: Function, y: Array) -> Array:
         colours, apply = self.plan.colours, jax.linearize(f, y)[1]
 
         def product(_: None, colour: Array) -> tuple[None, Array]:
             return None, apply(jnp.zeros_like(y) + (colours == colour))
 
         products = mesh.scan(product, None, np.arange(colours.max() + 1, dtype=np.int32))[1]
-        found = _at(products.ravel(), colours[self.pattern.columns] * len(y) + self.pattern.rows)
-        return jnp.where(jnp.isfinite(found), found, 0)
+        return _at(products.ravel(), colours[self.pattern.columns] * len(y) + self.pattern.rows)
 
     def factorize(self, jacobian: Array, shift: Array) -> Factors:
         plan, places = self.plan, self.mass_pattern

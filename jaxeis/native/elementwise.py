@@ -193,7 +193,7 @@ RULES: dict[str, Callable[..., Value]] = {
 
 def clamped(index: Value, most: int) -> Value:
     """An index of any integer type, held between 0 and `most`."""
-    if index.dtype == np.uint64:
-        index = minimum(index, index.like(most))
+    if index.dtype.kind == "u":
+        return (index if most >= np.iinfo(index.dtype).max else minimum(index, index.like(most))).astype(INDEX)
     index = index.astype(INDEX)
     return minimum(maximum(index, index.like(0)), index.like(most))

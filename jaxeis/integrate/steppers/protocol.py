@@ -19,8 +19,8 @@ class Trial(NamedTuple):
     """An estimate of the step's error, shaped like the state."""
     samples: Sequence[tuple[State, State]] = ()
     """A state and `f` of it, early in the step and late."""
-    mismatch: Array | None = None
-    """For an implicit step: by what share its matrix fails to undo a change in the state."""
+    mismatch: tuple[State, State] | None = None
+    """For an implicit step: a change in the state, and what its matrix fails to undo of that."""
     other_error: State | None = None
     """A second part of the estimate. The two are kept apart so that both are linear, and have a tangent at rest."""
 

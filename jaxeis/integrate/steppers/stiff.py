@@ -106,7 +106,7 @@ class Stiff(History):
 
     def blank_cache(self, system: System) -> Setup:
         def setup(y: Array) -> Tree:
-            jacobian = self.solver.jacobian(lambda y: y, system.span.t0, y)
+            jacobian = self.solver.jacobian(lambda y: 2 * y, system.span.t0, y)
             return jacobian, self.solver.factorize(jacobian, system.span.t0)
 
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(setup, system.y0[0]))
@@ -164,40 +164,37 @@ class Stiff(History):
         return Trial(Front(moved, front.y, lost, powers), [defect], samples, other_error=[unconverged])
 
     def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array) -> Trial:
-        """After the entries comes the last one again, nudged, to see whether the matrix still undoes a change."""
+        """After the entries comes a second Newton step for the last, which shows whether the matrix still serves."""
         (y,), stages, size = front.y, len(self.nodes), cast(dt, front.y[0])
-        nudge = jax.lax.stop_gradient(abs(pattern(y, 5)) * (float(jnp.finfo(y.dtype).eps) ** 0.3 * abs(y) + self.floor))
-        rate = jax.lax.stop_gradient(nudge / jnp.where(size == 0, 1, size))
+        # The change that it starts from is never 0, nor lost in rounding.
+        least = (1e3 * float(jnp.finfo(y.dtype).eps) * abs(y) + 1e-3 * self.floor) / jnp.where(size == 0, 1, abs(size))
 
-        def visit(rows: Stacked, stage: tuple[Array, ...]) -> tuple[Stacked, Tree]:
-            i, time, weights, nudged = stage
-            (predicted,), (lag,) = get(rows.tree, i), get(rows.tree, i + stages)
-            predicted, lag = predicted + cast(nudged, y) * rate, lag - cast(nudged, y) * rate
+        def nudged(correction: Array) -> Array:
+            return jax.lax.stop_gradient(correction + jnp.where(correction < 0, -least, least))
+
+        def visit(carry: tuple[Stacked, Array], stage: tuple[Array, ...]) -> tuple[tuple[Stacked, Array], Tree]:
+            (rows, last), (i, time, weights, again) = carry, stage
+            (predicted,), (lag,), nudge = get(rows.tree, i), get(rows.tree, i + stages), jnp.where(again, nudged(last), 0)
+            predicted, lag = (predicted + nudge, lag - nudge) if self.checks else (predicted, lag)
             correction = self._solve(self.gamma * slope(time, [y + size * predicted])[0] + self._mass(lag))
-            return add(rows, outer(weights, [(correction - lag) * (1 / self.gamma)])), (
-                predicted + correction,
-                correction,
-            )
+            rows = add(rows, outer(weights, [(correction - lag) * (1 / self.gamma)]))
+            return (rows, correction), (predicted + correction, correction)
 
         rows = product(self.from_history, stacked(self.stretched(front, ratio)[: self.terms]))
         order = np.minimum(np.arange(stages + self.checks), stages - 1)
-        tables = (
-            order.astype(np.uint32),
-            self.nodes[order] + 1,
-            self.from_stage[order],
-            1.0 * (np.arange(len(order)) == stages),
-        )
-        entries, corrections = mesh.scan(visit, rows, tables)[1]
-        last, error = entries[stages - 1], _TRUST * size * corrections[stages - 1]
+        again = np.arange(len(order)) == stages
+        tables = (order.astype(np.uint32), self.nodes[order] + 1, self.from_stage[order], again)
+        entries, corrections = mesh.scan(visit, (rows, jnp.zeros_like(y)), tables)[1]
+        last, correction = entries[stages - 1], corrections[stages - 1]
         powers = listed(product(self.from_entries, Stacked([entries[:stages] - last[None]])))
         powers += [zeros_like(front.y)] * (len(front.powers) - self.terms)
         moved, lost = shifted(front.y, add(front.lost, [size * last]))
-        undone = jax.lax.stop_gradient((corrections[stages - 1] - corrections[-1]) / jnp.where(rate == 0, 1, rate))
-        undone = select((rate == 0) | ~jnp.isfinite(undone), jnp.ones_like(y), undone)
+        nudge, undone = nudged(correction), jax.lax.stop_gradient(correction - corrections[-1])
         # A matrix that is far too large would hide the error, along with the correction.
-        error = error * jnp.maximum(1, 0.2 / jnp.maximum(abs(undone), 1e-15))
+        share = abs(undone / jnp.where(nudge == 0, 1, nudge))
+        error = _TRUST * size * jnp.where(share < 0.2, (correction + 1e-3 * nudge) * 0.2 / jnp.maximum(share, 1e-15), correction)
         samples = [(front.y, front.powers[0]), (moved, powers[0])]
-        return Trial(Front(moved, front.y, lost, powers), [error], samples, abs(undone - 1).max())
+        return Trial(Front(moved, front.y, lost, powers), [error], samples, ([size * nudge], [size * (nudge - undone)]))
 
 
 def check(tableau: Tableau) -> None:

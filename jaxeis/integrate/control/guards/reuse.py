@@ -28,7 +28,7 @@ class Usage(NamedTuple):
 @dataclass(frozen=True)
 class Reuse(Chooser[Usage]):
     most_mismatch: float
-    """A Jacobian serves until its matrix is this far off, or a step fails."""
+    """A Jacobian serves until a Newton step with it leaves this many tolerances undone, or a step fails."""
     most_drift: float
     """A factorization serves until the step has changed by this share."""
     trusted: bool = True
@@ -61,8 +61,10 @@ class Reuse(Chooser[Usage]):
     def update(self, state: Usage, estimate: Estimate, error: Array) -> Limit[Usage]:
         used, mismatch = estimate.attempt.choice, estimate.attempt.trial.mismatch
         count = state.factorizations + ((used.number != state.last.number) | (used.shift != state.last.shift))
-        far = ~(error <= 1) if mismatch is None else mismatch > 0.5
-        stale = jnp.bool_(True) if mismatch is None else mismatch > self.most_mismatch + self.most_drift
+        far, stale = ~(error <= 1), jnp.bool_(True)
+        if mismatch is not None:
+            change, left = map(estimate.norm, mismatch)
+            far, stale = ~(left < 0.5**2 * change), ~(left < self.most_mismatch**2)
         following = Usage(used, stale, count, 0.95 * state.mismatched + 0.05 * far.astype(jnp.float32))
         return Limit(error, following, following._replace(stale=jnp.bool_(True)))
 
