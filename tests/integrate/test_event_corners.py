@@ -84,7 +84,8 @@ def test_a_bar_is_closed_however_the_solve_ends():
 import jaxeis
 from jaxeis.integrate.output import progress
 stop = jaxeis.Event(lambda t, y, _: y - 0.5)
-print(jaxeis.solve(lambda t, y, _: -y, 1.0, 0.0, 90.0, scheme="eis2", events=stop, progress=True).t, progress._BAR._open)
+found = jaxeis.solve(lambda t, y, _: -y, 1.0, 0.0, 90.0, scheme="eis2", events=stop, progress=True)
+print(found.t, progress._BAR._open)
 """
     time, bars = run_python("-c", script).split()
     assert float(time) == pytest.approx(np.log(2), rel=1e-4) and bars == "[]"

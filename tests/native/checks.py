@@ -60,7 +60,7 @@ def assert_same(found, wanted, ulps=0, signs=True):
 
 
 def check(function, *batches, shared=(), reference=None, **closeness):
-    """For one lane, and for all of them. Each argument has lanes first; of those that are `shared`, the first serves."""
+    """For one lane, and for all. Each argument has lanes first; of those that are `shared`, the first serves."""
 
     def flat(*xs):
         return jax.tree.leaves(function(*xs))

@@ -15,9 +15,28 @@ from jaxeis.native.call import compiled
 
 floats = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 sizes = pytest.mark.parametrize("size", [3, 75])
-EXACT = "abs neg sign floor ceil sqrt square is_finite".split()
-CLOSE = "exp expm1 log log1p sin cos tan tanh sinh cosh asin acos atan asinh acosh atanh cbrt exp2".split()
-RELATIONS = "eq ne lt le gt ge".split()
+EXACT = ["abs", "neg", "sign", "floor", "ceil", "sqrt", "square", "is_finite"]
+CLOSE = [
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "sin",
+    "cos",
+    "tan",
+    "tanh",
+    "sinh",
+    "cosh",
+    "asin",
+    "acos",
+    "atan",
+    "asinh",
+    "acosh",
+    "atanh",
+    "cbrt",
+    "exp2",
+]
+RELATIONS = ["eq", "ne", "lt", "le", "gt", "ge"]
 
 
 def draw(dtype, *shapes, seed=0, lanes=LANES):
@@ -65,7 +84,20 @@ def test_other_functions_agree_with_xlas(dtype):
 
 @pytest.mark.parametrize("dtype", [np.int8, np.int32, np.int64, np.uint32, np.uint64])
 def test_integers_divide_by_zero_and_overflow_as_in_xla(dtype):
-    names = "add sub mul div rem max min bitwise_and bitwise_or bitwise_xor shift_left shift_right_logical".split()
+    names = [
+        "add",
+        "sub",
+        "mul",
+        "div",
+        "rem",
+        "max",
+        "min",
+        "bitwise_and",
+        "bitwise_or",
+        "bitwise_xor",
+        "shift_left",
+        "shift_right_logical",
+    ]
 
     def function(a, b):
         pairs = [getattr(lax, name)(a, b) for name in [*names, "shift_right_arithmetic", *RELATIONS]]
