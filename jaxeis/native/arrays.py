@@ -132,7 +132,7 @@ class Arrays:
         flat = x.ravel()
         if x.dtype != object:
             return [self.function.constant(flat[chunk], x.dtype, chunk.stop - chunk.start) for chunk in chunks]
-        return list(flat) if self.width == 1 else [pack(flat[chunk]) for chunk in chunks]
+        return list(flat) if self.width == 1 else [pack(list(flat[chunk])) for chunk in chunks]
 
     def widths(self, shape: Shape, varying: bool) -> list[int]:
         return [self.lanes if varying else chunk.stop - chunk.start for chunk in _chunks(shape, self.width)]
@@ -188,9 +188,12 @@ class Arrays:
                 put(self._place(flat[chunk]), vector)
             return
         source = self.formula(x)
-        sweep(
-            self.scratch, [indices, *source.indices], lambda p, _: put(p[0], source.at(p[1:])) or (), self.width, True
-        )  # type: ignore[func-returns-value]
+
+        def copy(places: Sequence[Place], _: Sequence[Value]) -> list[Value]:
+            put(places[0], source.at(places[1:]))
+            return []
+
+        sweep(self.scratch, [indices, *source.indices], copy, self.width, True)
 
     def computed(self, x: Array) -> Array:
         """`x`, in a form that is cheap to read many times."""

@@ -156,9 +156,8 @@ class Flattener:
         body: Callable[[list[Parts]], Sequence[Parts]],
     ) -> list[Parts]:
         carried, results = ([tuple(Node(x.shape, x.dtype) for x in parts) for parts in first] for _ in range(2))
-        loop = While(
-            joined(first), joined(carried), *(self._nested(partial(x, carried)) for x in (test, body)), joined(results)
-        )
+        tested, repeated = (self._nested(partial(x, carried)) for x in (test, body))
+        loop = While(joined(first), joined(carried), tested, repeated, joined(results))
         if loop.test.results[0].shape:
             raise Unsupported("a while_loop whose condition is mapped")
         for node, before, after, result in zip(loop.carried, loop.first, loop.body.results, loop.results, strict=True):
@@ -201,7 +200,7 @@ class Flattener:
             return [(following,), *found[:count], *stacks]
 
         stacks = [
-            tuple(self.node("empty", (length, *x.shape), x.dtype, []) for x in variables(aval))
+            tuple(self.node("empty", (int(length), *x.shape), x.dtype, []) for x in variables(aval))
             for aval in jaxpr.out_avals[count:]
         ]
         carried = [(zero,), *operands[consts : consts + count], *stacks]

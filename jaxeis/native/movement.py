@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from types import EllipsisType
 
 import numpy as np
 
@@ -24,7 +25,10 @@ def _reshape(arrays: Arrays, node: Node, x: Array, *, new_sizes: Axes, dimension
 def _slice(
     arrays: Arrays, node: Node, x: Array, *, start_indices: Axes, limit_indices: Axes, strides: Axes | None = None
 ) -> Array:
-    window = (*map(slice, start_indices, limit_indices, strides or [1] * len(x.shape)), ...)
+    window: tuple[slice | EllipsisType, ...] = (
+        *map(slice, start_indices, limit_indices, strides or [1] * len(x.shape)),
+        ...,
+    )
     return arrays.move(lambda a: a[window], x)
 
 
@@ -41,7 +45,8 @@ def _assembled(arrays: Arrays, node: Node, pieces: Sequence[tuple[tuple[slice, .
     if (known := all(is_known(x) for _, x in pieces)) or np.prod(node.shape) <= arrays.most_unrolled:
         found = np.empty(node.shape, node.dtype if known else object)
         for window, x in pieces:
-            found[(*window, ...)] = x if known else arrays.small(x)
+            index: tuple[slice | EllipsisType, ...] = (*window, ...)
+            found[index] = x if known else arrays.small(x)
         return found
     storage, indices = arrays.allocate(node.dtype, node.shape, node.varying), in_order(node.shape)
     for window, x in pieces:
@@ -67,7 +72,8 @@ def _pad(arrays: Arrays, node: Node, x: Array, fill: Array, *, padding_config: S
         kept = np.flatnonzero((places >= 0) & (places < size))
         sources.append(slice(kept[0], kept[-1] + 1) if len(kept) else slice(0))
         targets.append(slice(places[kept[0]], places[kept[-1]] + 1, gap + 1) if len(kept) else slice(0))
-    inner = arrays.move(lambda a: a[(*sources, ...)], x)
+    window: tuple[slice | EllipsisType, ...] = (*sources, ...)
+    inner = arrays.move(lambda a: a[window], x)
     return _assembled(arrays, node, [((), arrays.broadcast(fill, node.shape)), (tuple(targets), inner)])
 
 

@@ -25,7 +25,8 @@ class _Walk(NamedTuple):
 def _walk(scratch: Scratch, indices: np.ndarray) -> _Walk:
     start, shape = int(indices.flat[0]), indices.shape
     strides = [int(indices[tuple(np.eye(len(shape), dtype=int)[k])]) - start for k in range(len(shape))]
-    if np.array_equal(indices, start + sum(s * i for s, i in zip(strides, np.indices(shape, sparse=True)))):
+    grid: tuple[np.ndarray, ...] = np.indices(shape, sparse=True)
+    if np.array_equal(indices, start + sum(s * i for s, i in zip(strides, grid))):
         return _Walk(start, strides, None)
     return _Walk(0, [prod(shape[k + 1 :]) for k in range(len(shape))], scratch.table(indices.astype(np.int32)))
 
