@@ -55,7 +55,7 @@ def peer(name: str, adaptive: bool = True) -> Method:
 
     def run(p: Problem, setting: Any, ts: Any = None, tries: int | None = None) -> Run:
         found = diffrax.diffeqsolve(
-            diffrax.ODETerm(p.f),
+            diffrax.ODETerm(p.f),  # type: ignore[arg-type]
             solver,
             p.t0,
             p.t1,

@@ -40,7 +40,15 @@ def _diffeqsolve(
     controller, adjoint = diffrax.PIDController(tolerance, tolerance), diffrax.RecursiveCheckpointAdjoint(tries or 1)
     options = {"stepsize_controller": controller, "adjoint": adjoint, "max_steps": tries or MOST_STEPS, "throw": False}
     return diffrax.diffeqsolve(
-        diffrax.ODETerm(p.f), getattr(diffrax, name)(), t0, t1, None, y0, p.args, **options, **more
+        diffrax.ODETerm(p.f),  # type: ignore[arg-type]
+        getattr(diffrax, name)(),
+        t0,
+        t1,
+        None,
+        y0,
+        p.args,
+        **options,
+        **more,
     )
 
 

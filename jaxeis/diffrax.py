@@ -21,7 +21,7 @@ from .integrate.steppers.protocol import Trial
 from .integrate.steppers.start import accurate_start
 from .integrate.steppers.tableau import Tableau, tableau_of
 from .integrate.steppers.varying import Varying
-from .runtime.arrays import Array, Tree, all_finite, is_traced, select, subtract
+from .runtime.arrays import Array, Scalar, Tree, all_finite, is_traced, select, subtract
 from .runtime.lanes import any_lane
 from .schemes.catalogue import as_scheme
 from .schemes.scheme import Scheme
@@ -40,7 +40,7 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
     powers: Tree
     tableau: Tableau = equinox.field(static=True)
 
-    def evaluate(self, t0: Array, t1: Array | None = None, left: bool = True) -> Tree:
+    def evaluate(self, t0: Scalar, t1: Scalar | None = None, left: bool = True) -> Tree:
         if t1 is not None:
             return subtract(self.evaluate(t1), self.evaluate(t0))
         dt, since = (jnp.asarray(x, float) for x in (self.t1 - self.t0, t0 - self.t1))
@@ -84,16 +84,16 @@ class EIS(diffrax.AbstractAdaptiveSolver):
     def error_order(self, terms: Any) -> int:
         return _stepper(self._tableau).power
 
-    def func(self, terms: Any, t0: Array, y0: Tree, args: Any) -> Tree:
+    def func(self, terms: Any, t0: Scalar, y0: Tree, args: Any) -> Tree:
         return terms.vf(t0, y0, args)
 
-    def init(self, terms: Any, t0: Array, t1: Array, y0: Tree, args: Any) -> tuple[Front, Array]:
+    def init(self, terms: Any, t0: Scalar, t1: Scalar, y0: Tree, args: Any) -> tuple[Front, Array]:
         """The last step's front and signed size; a size of zero asks for the start."""
         dt = jnp.zeros((), float)
         return _stepper(self._tableau).idle(jax.tree.map(jnp.asarray, y0), dt), dt
 
     def step(
-        self, terms: Any, t0: Array, t1: Array, y0: Tree, args: Any, solver_state: Any, made_jump: Any
+        self, terms: Any, t0: Scalar, t1: Scalar, y0: Tree, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[Tree, Tree, dict[str, Tree], tuple[Front, Array], Any]:
         stepper, (last, last_dt), y0 = _stepper(self._tableau), solver_state, jax.tree.map(jnp.asarray, y0)
         # Diffrax solves backward by negating the time. Over a unit of it, the control is the direction.

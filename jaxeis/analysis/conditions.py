@@ -39,13 +39,13 @@ class Conditions:
     def _tau_and_size(self, k: int) -> tuple[Array, Array]:
         A, B, c, R = self.coefficients
         # |c + 1| ≤ |c| + 1 would overstate the terms, so the first and last take their own bound.
-        near = truncation_terms(type(self.coefficients)(abs(A), abs(B), abs(c), 0 * R), k)[1:]
-        far = truncation_terms(type(self.coefficients)(0 * A, 0 * B, abs(c + 1) - 1, abs(R)), k)
-        return truncation_vector(self.coefficients, k), sum(map(abs, near + far)) / factorial(k)
+        near = truncation_terms(type(self.coefficients)(np.abs(A), np.abs(B), np.abs(c), 0 * R), k)[1:]
+        far = truncation_terms(type(self.coefficients)(0 * A, 0 * B, np.abs(c + 1) - 1, np.abs(R)), k)
+        return truncation_vector(self.coefficients, k), np.asarray(sum(map(np.abs, near + far))) / factorial(k)
 
     def _annihilates(self, matrix: Array, k: int) -> bool:
         tau, size = self._tau_and_size(k)
-        return self._vanishes(matrix @ tau, abs(matrix) @ size)
+        return self._vanishes(matrix @ tau, np.abs(matrix) @ size)
 
     @cached_property
     def truncation_order(self) -> int:
@@ -62,11 +62,11 @@ class Conditions:
         """C1 to C4."""
         A = self.coefficients.A
         minors = A[:, None, :, None] * A[None, :, None, :] - A[:, None, None, :] * A[None, :, :, None]
-        rank_one = bool(A.any()) and self._vanishes(minors, abs(A) ** 2)
+        rank_one = bool(A.any()) and self._vanishes(minors, np.abs(A) ** 2)
         return {
             "C1": rank_one,
             "C2": self.truncation_order >= 0,
-            "C3": not self._vanishes(np.trace(A), abs(A)) if rank_one else self._diagonalizable(),
+            "C3": not self._vanishes(np.trace(A), np.abs(A)) if rank_one else self._diagonalizable(),
             "C4": self._annihilates(A, self.truncation_order + 1),
         }
 

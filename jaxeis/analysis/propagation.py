@@ -48,7 +48,7 @@ def _on_blocks(function: Rate, scheme: Scheme, t0: float, dt: float, steps: int)
 
 def _step_matrices(scheme: Scheme, rate: Rate, t0: float, dt: float, steps: int) -> np.ndarray:
     z = dt * _on_blocks(rate, scheme, t0, dt, steps)
-    return amplification(coefficients_of(scheme), z[:-1], z[1:])
+    return np.asarray(amplification(coefficients_of(scheme), z[:-1], z[1:]))
 
 
 def solution_operator(scheme: Scheme | str, rate: Rate, t0: float, dt: float, steps: int) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Linear stability: what a step does to u' = λ u, with z = λ dt."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..runtime.arrays import Array, namespace
@@ -32,7 +34,7 @@ def step_matrix(scheme: Scheme | str, z: Array) -> Array:
     return amplification(coefficients, z, z)
 
 
-def spectral_radius(scheme: Scheme | str, z: Array) -> np.ndarray:
+def spectral_radius(scheme: Scheme | str, z: Array | complex | Sequence[complex]) -> np.ndarray:
     """The largest |eigenvalue| of `Q(z)`, shaped like `z`. The scheme is stable where it is at most 1."""
     return np.abs(np.linalg.eigvals(step_matrix(scheme, np.asarray(z)))).max(-1)
 

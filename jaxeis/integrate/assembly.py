@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from ..runtime.arrays import Array, Tree, pattern
+from ..runtime.arrays import Array, Tree, magnitude, pattern
 from ..runtime.packing import Packing
 from ..schemes.catalogue import TEAM, as_scheme
 from .control.adaptive import Adaptive
@@ -94,7 +94,8 @@ def _explicit(recipe: Recipe, request: Request, system: System, accuracy: Accura
 
 def _stiff(recipe: Recipe, request: Request, system: System, accuracy: Accuracy, tableau: Tableau) -> Job:
     system, (y0,) = replace(system, mass=request.mass), system.y0
-    pace, mass = _adaptive(recipe, request, system, accuracy, True), request.mass and request.mass.matrix
+    assert request.solver is not None
+    pace, mass = _adaptive(recipe, request, system, accuracy, True), request.mass.matrix if request.mass else None
     solver, floor = jax.lax.stop_gradient((request.solver, pace.accuracy.tolerance.atol[0].astype(y0.dtype)))
     stepper = Stiff.of(tableau, solver, mass, floor)
     guards = (*pace.guards, sign.KeepSign(stepper.power, growth=0.7, decays=False), GrowingMode(mass is None))
@@ -113,6 +114,7 @@ def _stiff(recipe: Recipe, request: Request, system: System, accuracy: Accuracy,
 
 def _switching(recipe: Recipe, request: Request, system: System, accuracy: Accuracy, tableau: Tableau) -> Job:
     first, second = (choose(recipe, request, system, accuracy, tableau) for choose in (_explicit, _stiff))
+    assert isinstance(first.pace, Adaptive) and isinstance(second.pace, Adaptive) and isinstance(second.stepper, Stiff)
     watching = replace(first.pace, guards=(*first.pace.guards, DetectStiffness()), fine=True)
     return replace(first, pace=Switching((watching, second.pace), second.stepper))
 
@@ -127,8 +129,12 @@ def _initialized(job: Job, stepper: Stiff, accuracy: Accuracy, jumps: Jumps | No
     (given,), (start,), (bound,) = jax.lax.stop_gradient(
         (system.y0, y0, accuracy.tolerance.bounds(magnitudes(system.y0)))
     )
-    trial = pattern(start, 1) * (abs(start) + jnp.where(start == 0, jnp.maximum(bound, 1e-6 * abs(start).max()), 0))
+    trial = pattern(start, 1) * (
+        magnitude(start) + jnp.where(start == 0, jnp.maximum(bound, 1e-6 * magnitude(start).max()), 0)
+    )
     higher = ~stepper.constraints(system, t).determine(start, trial) & (found | (not guessed))
-    off = (abs(start - given) > 10 * bound + 30 * jnp.finfo(start.dtype).eps * abs(start).max()).any() & (not guessed)
+    off = (magnitude(start - given) > 10 * bound + 30 * jnp.finfo(start.dtype).eps * magnitude(start).max()).any() & (
+        not guessed
+    )
     code = first_failure((higher, Status.HIGHER_INDEX), (~found | off, Status.INCONSISTENT_START))
     return replace(job, system=replace(system, y0=y0), code=code)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ..runtime.arrays import Array, Tree, is_traced, namespace
+from ..runtime.arrays import Array, Scalar, Tree, is_traced, namespace
 from ..schemes.catalogue import as_scheme
 from .problem.arguments import real, step_limit
 from .problem.field import as_state, check_signature
@@ -22,10 +22,10 @@ def odeint(
     y0: Tree,
     t: Array,
     *args: Any,
-    rtol: Array = 1.4e-8,
-    atol: Array = 1.4e-8,
+    rtol: Scalar = 1.4e-8,
+    atol: Scalar = 1.4e-8,
     mxstep: float = math.inf,
-    hmax: Array = math.inf,
+    hmax: Scalar = math.inf,
     stiff: bool | Literal["auto"] = False,
 ) -> Tree:
     """Solve `y' = func(y, t, *args)`, with the signature and defaults of `jax.experimental.ode.odeint`.

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..linear.protocol import LinearSolver
-from ..runtime.arrays import Array, Tree
+from ..runtime.arrays import Array, Flag, Tree
 from ..schemes.scheme import Scheme
 from .control.even import Even
 from .drivers.loop import Settings
@@ -22,8 +22,8 @@ class Request(NamedTuple):
     y0: Tree
     span: Span
     steps: Accuracy | Even
-    valid: Array
-    too_many: Array
+    valid: Flag
+    too_many: Flag
     marks: Array | None
     jumps: Jumps | None
     scheme: Scheme | None

@@ -12,7 +12,7 @@ from scipy.sparse import sparray
 
 from ..linear.dense import MOST_UNKNOWNS
 from ..runtime import mesh
-from ..runtime.arrays import Array, Tree, is_traced
+from ..runtime.arrays import Array, Scalar, Tree, is_traced
 from ..runtime.packing import is_mapped
 from ..schemes.catalogue import STIFF, as_scheme
 from ..schemes.scheme import Scheme, hides_a_diagonal
@@ -43,23 +43,23 @@ _STIFF_SAVED_BYTES = 2**21
 def solve(
     f: VectorField,
     y0: Tree,
-    t0: Array,
-    t1: Array,
+    t0: Scalar,
+    t1: Scalar,
     steps: int | Array | None = None,
     scheme: Scheme | str | None = None,
     args: Any = None,
     start: Callable[[Array], Tree] | None = None,
     *,
-    dt: Array | None = None,
+    dt: Scalar | None = None,
     rtol: Tree = None,
     atol: Tree = None,
-    max_dt: Array | None = None,
+    max_dt: Scalar | None = None,
     max_steps: int | None = None,
-    ts: Array | None = None,
+    ts: Array | Sequence[float] | None = None,
     checkpoint: bool = False,
     postprocess: bool = False,
-    first_dt: Array | None = None,
-    jump_ts: Array | None = None,
+    first_dt: Scalar | None = None,
+    jump_ts: Array | Sequence[float] | None = None,
     on_jump: Callable[[Array, Tree, Any], Tree] | None = None,
     events: Event | Sequence[Event] | None = None,
     max_events: int = 16,
@@ -67,7 +67,7 @@ def solve(
     dense: bool = False,
     progress: bool = False,
     stiff: bool | Literal["auto"] = False,
-    mass: Array | None = None,
+    mass: ArrayLike | sparray | None = None,
     initialize: bool = False,
     control_derivatives: bool = True,
     native: bool | None = None,
@@ -117,7 +117,7 @@ def solve(
             what prevents that. By default, native code serves a small system on a CPU.
         sparsity: with `stiff`, the Jacobian's pattern, for an `f` whose indices are traced: a boolean matrix on the
             flattened state, dense or SciPy sparse.
-        linear_solve: with `stiff`, `linear_solve(shift, b, t, y, args)` returns `x` with `(M - shift T) x = b`, where `T`
+        linear_solve: with `stiff`, `linear_solve(shift, b, t, y, args)` is `x` with `(M - shift T) x = b`, where `T`
             is the Jacobian or its stiff part. `b` and `x` are shaped like `y0`. No matrix is then formed.
 
     Returns:
@@ -131,7 +131,7 @@ def solve(
     linear = {"mass": mass, "sparsity": sparsity, "linear_solve": linear_solve}
     switches = _switches(stiff, team, linear)
     _check_implicit(scheme, bool(stiff), linear)
-    mass, valid_mass = (None, True) if mass is None else as_mass(mass, Flat.like(y0), linear_solve is None)
+    matrix, valid_mass = (None, True) if mass is None else as_mass(mass, Flat.like(y0), linear_solve is None)
     tableau, limit = tableau_of(scheme), arguments.step_limit(scheme.stages)
     max_steps = None if max_steps is None else arguments.count("max_steps", max_steps, limit)
     may_end = any(event.update is None for event in watched)
@@ -168,7 +168,9 @@ def solve(
         else:
             fewest = fewest_steps(tableau, postprocess)
             count = count_steps(steps, dt, span, (t0, t1), tableau.lead, fewest, max_steps, limit)
-        given = None if start is None else given_block(start, tableau, span, count.steps, y0)
+        if start is not None:
+            assert count.steps is not None
+            given = given_block(start, tableau, span, count.steps, y0)
         pace = Even(count.steps, None)
         if restarts or count.steps is None:
             pace = Even(None, None, longest_step(count, dt, span, tableau.lead))
@@ -179,9 +181,10 @@ def solve(
 
     valid = valid & valid_ts & valid_jumps & valid_mass & count.valid & ~hides_a_diagonal(scheme)
     request = Request(
-        y0, span, pace, valid, count.too_many, marks, jumps, scheme if is_traced(scheme) else None, given, mass
+        y0, span, pace, valid, count.too_many, marks, jumps, scheme if is_traced(scheme) else None, given, matrix
     )
     request = _with_functions(request, f, args, on_jump, watched, max_events, save)
+    assert request.field is not None
     if scheme.implicit and request.field.modes == "none" and linear_solve is None:
         raise TypeError(
             "f has no forward derivative in y, nor a reverse one (it may hold a callback), and an implicit scheme "
@@ -190,9 +193,10 @@ def solve(
     stored = max_steps + isinstance(pace, Even) if dense else 0
     loop = Settings(checkpoints, native, bool(control_derivatives) and isinstance(pace, Accuracy))
     if scheme.implicit and isinstance(pace, Accuracy):
-        own = linear_solve is None
         solver = (
-            own_solver(request.field, y0, mass, sparsity) if own else user_solve(linear_solve, request.field, y0, args)
+            own_solver(request.field, y0, matrix, sparsity)
+            if linear_solve is None
+            else user_solve(linear_solve, request.field, y0, args)
         )
         request, loop = (
             request._replace(solver=solver),
@@ -235,7 +239,13 @@ def _with_driver(recipe: Recipe, request: Request, checkpoint: bool) -> Recipe:
 
 
 def _with_functions(
-    request: Request, f: VectorField, args: Any, on_jump: Any, events: list[Event], recorded: Any, save: Any
+    request: Request,
+    f: VectorField,
+    args: Any,
+    on_jump: VectorField | None,
+    events: list[Event],
+    recorded: int,
+    save: VectorField | None,
 ) -> Request:
     """`request`, with the user's functions traced."""
     recorded = 0 if isinstance(recorded, int) and recorded == 0 else arguments.count("max_events", recorded)

@@ -43,7 +43,9 @@ def _flatten(problem: Problem) -> _Flat:
     flat, unravel = ravel_pytree(to_real(y0))
 
     def slope(fraction: Array, vector: Array) -> Array:
-        y = jax.tree.map(lambda like, x: jax.lax.complex(*x) if jnp.iscomplexobj(like) else x, y0, unravel(vector))
+        y = jax.tree.map(
+            lambda like, x: jax.lax.complex(*x) if jnp.iscomplexobj(like) else x, y0, unravel(jnp.asarray(vector))
+        )
         return span.direction * span.length * ravel_pytree(to_real(field(span.time(fraction * span.length), y)))[0]
 
     values = jax.jit(jax.vmap(lambda x: ravel_pytree(to_real(solution(span.time(x * span.length))))[0]))
@@ -76,4 +78,4 @@ class Joined:
 
     def floors(self, solution: np.ndarray) -> np.ndarray:
         """Each problem's round-off."""
-        return np.array([_FLOOR * abs(part).max() + 1e-300 for part in self.split(solution, axis=1)])
+        return np.array([_FLOOR * np.abs(part).max() + 1e-300 for part in self.split(solution, axis=1)])

@@ -10,7 +10,7 @@ from ..integrate.assembly import equal_steps
 from ..integrate.drivers.scan import trajectory
 from ..integrate.problem.field import trace_field
 from ..integrate.problem.span import Span
-from ..runtime.arrays import Array, Tree
+from ..runtime.arrays import Array, Tree, magnitude
 from ..schemes.order import product, value_weights
 from ..schemes.scheme import Coefficients
 from .family import Family
@@ -26,7 +26,7 @@ _JACOBIANS = np.array([0.9j, -0.9j, 0.3j, -0.3j, 0.1, -0.5])
 
 MEASURES: dict[str, Measure] = {
     "trajectory": lambda errors: jnp.sqrt((errors**2).mean() + 1e-300),
-    "max": lambda errors: abs(errors).max(),
+    "max": lambda errors: magnitude(errors).max(),
     "end": lambda errors: jnp.sqrt((errors[-1] ** 2).mean() + 1e-300),
 }
 
@@ -88,7 +88,7 @@ class EqualObjective:
             first, wanted = values[: len(_FIRST_POINTS)], values[len(_FIRST_POINTS) :]
             # The span begins so that the output entries fall on the times n / count, whatever c is.
             begin = (1 - tableau.lead) / count
-            span = Span(begin, 1.0, 1.0, 1 - begin)
+            span = Span(begin, 1.0, 1.0, 1 - begin)  # type: ignore[arg-type]
             given = y0 + product(value_weights(_FIRST_POINTS, 1 + tableau.offsets), first - y0)
             found = trajectory(equal_steps(self.field, y0, span, tableau, count - 1, given=given))
             errors = self.problems.split(found - wanted, axis=1)

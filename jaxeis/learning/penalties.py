@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..analysis.stability import STABILITY_TOLERANCE, amplification
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, Flag, magnitude
 from ..schemes.scheme import Coefficients
 
 _MARGIN = 1.02
@@ -26,7 +26,9 @@ class Limits(NamedTuple):
 
 def coefficient_sizes(scheme: Coefficients) -> Array:
     """What the bound on size applies to: Σ|a|, and each entry of `B` and `R`."""
-    return jnp.concatenate([abs(scheme.A[0]).sum()[None], abs(scheme.B).ravel(), abs(scheme.R).ravel()])
+    return jnp.concatenate(
+        [magnitude(scheme.A[0]).sum()[None], magnitude(scheme.B).ravel(), magnitude(scheme.R).ravel()]
+    )
 
 
 def _squared(M: Array) -> tuple[Array, Array]:
@@ -61,7 +63,7 @@ def dominant_root(Q: Array) -> Array:
 
 def violations(
     scheme: Coefficients, limits: Limits, reach: Array, strictness: Array, points: int
-) -> tuple[Array, Array]:
+) -> tuple[Array, Flag]:
     """A penalty that starts a little inside the limits, and whether the limits themselves are kept.
 
     At `strictness` 0 it is smooth and lenient, which lets a search find good valleys. As that grows,
@@ -77,9 +79,11 @@ def violations(
         rough += (jax.nn.relu(smooth_growth(scheme, jnp.append(0.6 * rays, rays), limits.size)) ** 2).sum()
         z = jnp.outer(np.arange(1, points + 1) / points, ends).ravel()
         root = dominant_root(_step_matrices(scheme, z))
-        growth = jnp.log(abs(root)) - STABILITY_TOLERANCE / 2
+        growth = jnp.log(magnitude(root)) - STABILITY_TOLERANCE / 2
         # Near 0 on the imaginary axis the growth is part of the scheme's tiny error, so it is measured in that.
-        unit = jnp.where(z.real < 0, 0.05 * jnp.minimum(abs(z), 1), jnp.minimum(abs(root - jnp.exp(z)), 0.05))
+        unit = jnp.where(
+            z.real < 0, 0.05 * jnp.minimum(magnitude(z), 1), jnp.minimum(magnitude(root - jnp.exp(z)), 0.05)
+        )
         exact = (jax.nn.relu(growth / (unit + STABILITY_TOLERANCE) + 0.1) ** 2).mean()
         kept &= (growth <= 0).all()
     return 3 * jnp.log1p(10 * (1 + strictness) * rough + strictness * exact), kept

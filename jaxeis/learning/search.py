@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.arrays import Array, Tree, all_finite, take
+from ..runtime.arrays import Array, Flag, Scalar, Tree, all_finite, take
 from . import methods
 from .family import Family, Point
 from .methods import Method
@@ -91,13 +91,13 @@ class Search:
                 self._curvature = None
             iterations -= length
 
-    def _terms(self, loss: "_Loss", strictness: float, reach: Array = 1.0) -> "_Terms":
+    def _terms(self, loss: "_Loss", strictness: float, reach: Scalar = 1.0) -> "_Terms":
         count = len(self.points.a)
         grids = loss.objective.grids([self.family.coefficients(take(self.points, i)) for i in range(count)])
         return _Terms(np.full(count, strictness), np.ones((count, 2)) * reach, grids)
 
     def _loss(self, objective: Objective, points: int) -> "_Loss":
-        def loss(point: Point, terms: _Terms) -> tuple[Array, Array]:
+        def loss(point: Point, terms: _Terms) -> tuple[Array, Flag]:
             scheme = self.family.coefficients(point)
             penalty, kept = violations(scheme, self.limits, terms.reach, terms.strictness, points)
             return objective(scheme, terms.grid) + penalty + 100 * (self.family.overshoot(point) ** 2).sum(), kept
@@ -138,7 +138,7 @@ class _Terms(NamedTuple):
 class _Loss:
     """A point's loss and whether it keeps the limits, compiled once for a batch of points."""
 
-    def __init__(self, objective: Objective, function: Callable[[Point, _Terms], tuple[Array, Array]]) -> None:
+    def __init__(self, objective: Objective, function: Callable[[Point, _Terms], tuple[Array, Flag]]) -> None:
         def differentiate(point: Point, terms: _Terms) -> tuple[Array, Array, Point]:
             (value, kept), gradient = jax.value_and_grad(function, has_aux=True)(point, terms)
             return jnp.where(all_finite((value, gradient)), value, jnp.inf), kept, gradient

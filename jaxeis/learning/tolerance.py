@@ -6,7 +6,7 @@ differentiated. Held still, they would let a search gain by spoiling the estimat
 does hold them still: at the edge of stability, a step does not follow a power of its estimate.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ from ..integrate.problem.field import trace_field
 from ..integrate.problem.system import System
 from ..integrate.steppers.history import Front
 from ..integrate.steppers.protocol import Trial
-from ..runtime.arrays import Array, get, stack
+from ..runtime.arrays import Array, Tree, get, stack
 from ..schemes.scheme import Coefficients
 from .family import Family
 from .joined import Joined
@@ -82,6 +82,7 @@ class ToleranceObjective:
             # With no guard and one start, the steps are those that accuracy alone chooses.
             pace = Adaptive(as_accuracy(tolerance, None, None, None, y0)[0].packed(system.packing), MOST_STEPS)
             found = run_loop(Job(system, stepper, pace, jnp.int32(0), MOST_STEPS, dense=MOST_STEPS), Settings())
+            assert found.step_ts is not None
             return found.step_ts, jnp.where(found.code == 0, found.evals, jnp.inf)
 
         cases = np.meshgrid(np.arange(len(parts)), self.tolerances, indexing="ij")
@@ -105,7 +106,8 @@ class ToleranceObjective:
         """Every step's front and error estimate, along a leading axis."""
         problems, stepper, sizes = self.problems, self.family.stepper(scheme), jnp.diff(ends, axis=0)
         ratios = sizes[1:] / jnp.where(sizes[:-1] > 0, sizes[:-1], 1)
-        spread, slopes = problems.spread, jax.vmap(problems.slope, -1, -1)
+        spread = problems.spread
+        slopes: Callable[[Tree, Tree], Tree] = jax.vmap(problems.slope, -1, -1)
 
         def advance(front: Front, step: tuple[Array, Array, Array]) -> tuple[Front, Trial]:
             now, size, ratio = step

@@ -15,6 +15,12 @@ from jax.tree_util import tree_leaves
 Array: TypeAlias = jax.Array | np.ndarray
 """Traced, or known. A known one keeps double precision, and is a constant of the program."""
 
+Scalar: TypeAlias = Array | float | np.floating | np.integer
+"""Where a plain number will do as well as an array."""
+
+Flag: TypeAlias = Array | bool | np.bool_
+"""A truth value, traced or known."""
+
 Tree: TypeAlias = Any
 """A pytree of arrays, whose structure only its maker knows."""
 
@@ -35,7 +41,12 @@ def same_structure(left: Tree, right: Tree) -> bool:
     return bool(operator.eq(jax.tree.structure(left), jax.tree.structure(right)))
 
 
-def cast(value: Array, like: Array) -> Array:
+def magnitude(x: Array) -> Array:
+    """`abs(x)`, which a type checker cannot follow on an `Array`. Unlike `jnp.abs`, it keeps a known value known."""
+    return abs(x)  # type: ignore[return-value]
+
+
+def cast(value: Scalar, like: Array) -> Array:
     """`value` in the dtype of `like`, so that a product of the two promotes nothing."""
     return jax.lax.convert_element_type(value, like.dtype)
 
@@ -50,14 +61,14 @@ def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def put(stacked: Tree, index: Array, tree: Tree) -> Tree:
+def put(stacked: Tree, index: Array | int, tree: Tree) -> Tree:
     """`stacked`, with `tree` at a traced `index` of its leading axis."""
     return jax.tree.map(
         partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False), stacked, tree
     )
 
 
-def get(stacked: Tree, index: Array) -> Tree:
+def get(stacked: Tree, index: Array | int) -> Tree:
     """The tree at a traced `index` of the leading axis."""
     return jax.tree.map(
         lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), stacked
@@ -75,7 +86,7 @@ def unstack(tree: Tree) -> list[Tree]:
     return [jax.tree.unflatten(structure, parts) for parts in zip(*map(jnp.unstack, leaves))]
 
 
-def pick(trees: Sequence[Tree], index: Array) -> Tree:
+def pick(trees: Sequence[Tree], index: Array | int) -> Tree:
     """`trees[index]`, for an index that may be traced."""
     if not is_traced(index):
         return trees[int(index)]
@@ -90,7 +101,7 @@ def subtract(left: Tree, right: Tree) -> Tree:
     return jax.tree.map(jnp.subtract, left, right)
 
 
-def scale(factor: Array, tree: Tree) -> Tree:
+def scale(factor: Scalar, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: cast(factor, leaf) * leaf, tree)
 
 
@@ -98,7 +109,7 @@ def zeros_like(tree: Tree) -> Tree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
-def select(condition: Array, yes: Tree, no: Tree) -> Tree:
+def select(condition: Flag, yes: Tree, no: Tree) -> Tree:
     """`yes` where the scalar `condition` holds, else `no`."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
@@ -108,7 +119,7 @@ def all_finite(tree: Tree) -> Array:
     return reduce(operator.and_, (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)), jnp.asarray(True))
 
 
-def with_value(value: Array, source: Array) -> Array:
+def with_value(value: Array, source: Scalar) -> Array:
     """Exactly `value`, with the derivative of `source`."""
     return jax.lax.stop_gradient(value) + (source - jax.lax.stop_gradient(source))
 

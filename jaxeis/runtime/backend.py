@@ -35,7 +35,8 @@ class Preference(NamedTuple):
     def refuse(self, obstacle: str) -> None:
         if self.native:
             raise ValueError(
-                f"native=True, but native code does not cover {obstacle}. Leave native out, and XLA will run this solve."
+                f"native=True, but native code does not cover {obstacle}. Leave native out, and XLA will run "
+                "this solve."
             )
 
 
@@ -74,7 +75,7 @@ class Spread(NamedTuple):
 
 def without_lanes(kind: jax.core.ShapedArray, count: int) -> jax.core.ShapedArray:
     for size in kind.shape[:count]:
-        kind = mapped_aval(size, 0, kind)
+        kind = mapped_aval(size, 0, kind)  # type: ignore[assignment]
     return kind
 
 
@@ -100,7 +101,7 @@ def native_version(
         return None
     try:
         _check_context(context)
-        return _compiled(*one_lane(), context.avals_in)
+        return _compiled(*one_lane(), context.avals_in)  # type: ignore[arg-type]
     except Unsupported as obstacle:
         wanted.refuse(str(obstacle))
     except (

@@ -58,9 +58,9 @@ def fingerprint(jaxpr: Jaxpr | ClosedJaxpr) -> Hashable:
 def identity(value: object, depth: int = 0) -> Hashable:
     """By value where that is known to say everything, and else by being the same object."""
     if value is None or isinstance(value, int | str | np.dtype):
-        return type(value), value
+        return type(value), value  # type: ignore[return-value]
     if isinstance(value, float | complex | np.ndarray | np.generic):
-        return type(value), np.shape(value), np.result_type(value), np.asarray(value).tobytes()
+        return type(value), np.shape(value), np.result_type(value), np.asarray(value).tobytes()  # type: ignore[return-value]
     if isinstance(value, Jaxpr | ClosedJaxpr):
         if (found := _known.get(value)) is None:
             found = _known[value] = fingerprint(value)
@@ -82,7 +82,7 @@ def identity(value: object, depth: int = 0) -> Hashable:
         held = (*cells, value.__defaults__, *(value.__kwdefaults__ or {}).items())
         return value.__code__, _Same(value.__globals__), identity(held, max(depth, 2) + 1)
     if dataclasses.is_dataclass(value) and getattr(value, "__dataclass_params__").frozen:  # noqa: B009
-        return type(value), *(deeper(getattr(value, x.name)) for x in dataclasses.fields(value))
+        return type(value), *(deeper(getattr(value, x.name)) for x in dataclasses.fields(value))  # type: ignore[return-value]
     try:
         return type(value), hash(value), value
     except TypeError:

@@ -26,7 +26,7 @@ mlir.register_lowering(_least, mlir.lower_fun(jnp.min, multiple_results=False))
 
 
 def least(values: Array) -> jax.Array:
-    """The least of these integers or flags, in all lanes of all `vmap`s. Native code sees a vector of lanes at a time."""
+    """The least of these integers or flags, in all lanes of all `vmap`s. Native code sees one vector at a time."""
     return _least.bind(jnp.asarray(values))
 
 
@@ -51,7 +51,7 @@ class Axis(NamedTuple):
 
 
 def each(axes: Sequence[Axis], function: Callable[..., Tree], args: Sequence[Array], *values: Tree) -> Tree:
-    """`function(args, *values)` in every lane. All `values` and results have all `axes` first, the outermost leading."""
+    """`function(args, *values)` in every lane. All `values` and results have all `axes` first, outermost leading."""
     for axis in axes[::-1]:
         mapped = ([0 if flag else None for flag in axis.batched], *[0] * len(values))
         function = jax.vmap(function, mapped, axis_size=axis.size)

@@ -58,7 +58,8 @@ class Loop(Routine):
         return jax.tree.unflatten(loop.structure, loop.apply(args) if inline else loop(args))
 
     def _ensemble(self, args: Arrays, pushed: bool = False) -> Ensemble:
-        return Ensemble(partial(self.build, self.wrt and Sensitivity(self.wrt, pushed)), args, self.axes)
+        sensitivity = Sensitivity(self.wrt, pushed) if self.wrt else None
+        return Ensemble(partial(self.build, sensitivity), args, self.axes)
 
     def _finish(self, ensemble: Ensemble, taped: bool) -> Arrays:
         now, rows = ensemble.enter()
@@ -77,7 +78,7 @@ class Loop(Routine):
         return Saved(first, reversal.saved_tape(first, self.checkpoints, self.saved_bytes))
 
     def _saved(self, args: Arrays, saved: Arrays) -> Saved | None:
-        return jax.tree.structure(jax.eval_shape(self._blank, args)).unflatten(saved) if saved else None
+        return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(self._blank, args)), saved) if saved else None
 
     def _pull(self, args: Arrays, saved: Saved | None, wrt: Mask, cotangents: Arrays, pushed: bool) -> Arrays:
         bars = self.structure.unflatten(merged([None] * len(self.types), [*map(is_inexact, self.types)], cotangents))

@@ -59,19 +59,19 @@ class Machine(Protocol):
 
 
 class Tape(NamedTuple):
-    """The passes that moved. If they are more than it can hold, `count` goes on, and the rest is of no use."""
+    """The passes that moved. If they are more than it can hold, `length` goes on, and the rest is of no use."""
 
-    count: Array
+    length: Array
     phases: Array
     states: Tree
     """One more than `phases`: pass k leads from state k to state k + 1."""
 
     def begun(self, state: Tree) -> "Tape":
-        return Tape(jnp.zeros_like(self.count), self.phases, put(self.states, 0, state))
+        return Tape(jnp.zeros_like(self.length), self.phases, put(self.states, 0, state))
 
     def extended(self, phase: int, state: Tree, moved: Array) -> "Tape":
-        phases, states = put(self.phases, self.count, jnp.int32(phase)), put(self.states, self.count + 1, state)
-        return Tape(self.count + moved.astype(self.count.dtype), phases, states)
+        phases, states = put(self.phases, self.length, jnp.int32(phase)), put(self.states, self.length + 1, state)
+        return Tape(self.length + moved.astype(self.length.dtype), phases, states)
 
 
 class Ensemble:
@@ -104,8 +104,8 @@ class Ensemble:
     def advance(self, now: Tree, rows: Tree, tape: Tape | None = None) -> tuple[Tree, Tree, Tape | None]:
         """Make passes to the end. With `rows` of None there is no output, and they stop when `tape` is full."""
 
-        def room(carry: Tree) -> Array:
-            return rows is not None or carry[2].count < len(carry[2].phases)
+        def room(carry: Tree) -> Array | bool:
+            return rows is not None or carry[2].length < len(carry[2].phases)
 
         def ready(i: int, carry: Tree) -> Array:
             return any_lane(self.each(lambda m, c: m.phases[i].ready(c), carry[0][1])) & room(carry)
@@ -135,7 +135,8 @@ def _enter(machine: Machine) -> tuple[Tree, Tree]:
 
 
 def _run(i: int, machine: Machine, now: Tree, rows: Tree, cache: Tree) -> Tree:
-    state, control, cache = machine.phases[i].run(*now, cache)
+    state, control = now
+    state, control, cache = machine.phases[i].run(state, control, cache)
     now = state, control
     if rows is not None:
         rows = rows | {name: _emit(machine.outlets[name], now[0], *rows[name]) for name in machine.phases[i].outlets}

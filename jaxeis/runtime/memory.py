@@ -1,4 +1,4 @@
-"""Refusing, when tracing, a size that cannot fit. Otherwise the process would be killed, much later and with no word."""
+"""Refusing, when tracing, a size that cannot fit. Else the process would be killed, much later and with no word."""
 
 import os
 from collections.abc import Sequence
@@ -30,7 +30,7 @@ def _check(size: int, message: str) -> None:
 
 
 def fitting(x: Array, forward: int, reverse: int, message: str) -> Array:
-    """`x`, if each of its lanes can have these many bytes, and more in reverse mode. `message` has {} for the figures."""
+    """`x`, if each of its lanes can have so many bytes, and more in reverse mode. `message` has {} for the figures."""
     _check(forward, message)
     return _fitting.bind(x, forward=forward, reverse=reverse, message=message)
 

@@ -31,7 +31,7 @@ def _is_small(x: object) -> bool:
 
 
 def _lasting(function: object) -> object:
-    """What the user holds on to. A bound method, a partial and a module with new weights are made anew for each call."""
+    """What the user holds on to. A bound method, a partial and a module with new weights are new for each call."""
     if isinstance(function, partial):
         return _lasting(next(filter(callable, function.args), function.func))
     if isinstance(function, MethodType):

@@ -82,8 +82,8 @@ def _resumed(first: Tree, tape: Tape, saved: Saved | None) -> tuple[Tree, Tape]:
     if saved is None:
         return first, tape
     # A pass that did not move is written one place on, so a tape that is just full may have lost its last state.
-    whole = saved.tape.count < len(saved.tape.phases)
-    count = jnp.where(whole, saved.tape.count, 0)
+    whole = saved.tape.length < len(saved.tape.phases)
+    count = jnp.where(whole, saved.tape.length, 0)
 
     def copy(carry: Tree) -> Tree:
         return carry[0] + 1, put(carry[1], carry[0], get(saved.tape[1:], carry[0]))
@@ -129,7 +129,7 @@ def _walk(ensemble: Ensemble, checkpoints: int, saved: Saved | None, undo: Calla
 
 
 class Reversal:
-    """The cotangents of the arguments that are `moving`. Unless they are `timed`, the clock and the marks are constants."""
+    """The cotangents of the arguments that are `moving`. Unless they are `timed`, clock and marks are constants."""
 
     def __init__(
         self, ensemble: Ensemble, moving: list[Array], arguments: Callable[[list[Array]], list[Array]], timed: bool
@@ -175,7 +175,7 @@ class Reversal:
 
     def _undo(self, rows_bar: Tree, tape: Tape, carry: Tree) -> Tree:
         def one(i: int, carry: Tree) -> Tree:
-            k, (bars, outlets), cache = carry[0] - 1, *carry[1:]
+            k, (bars, outlets), cache = carry[0] - 1, carry[1], carry[2]
             before, after, outlets = get(tape.states, k), get(tape.states, k + 1), dict(outlets)
             for name in self.ensemble.outlets[i]:
                 bars, outlets[name] = self._unemit(name, rows_bar[name][1], before, after, bars, outlets[name])
@@ -198,7 +198,7 @@ class Reversal:
         return while_loop(
             lambda c: c[0] > 0,
             sweep if self.ensemble.outlets[1:] else partial(one, 0),
-            (tape.count, carry, self.ensemble.blank_cache()),
+            (tape.length, carry, self.ensemble.blank_cache()),
         )[1]
 
     def pull(self, checkpoints: int, saved: Saved | None, result_bar: Tree, rows_bar: Tree) -> list[Array]:

@@ -81,7 +81,7 @@ def over_lanes(function: Callable[..., Any], axis: Any, in_axes: Any) -> Callabl
 def lane_types(types: Sequence[Type], axis: Any) -> list[Type]:
     if axis.explicit_mesh_axis:  # What was traced without lanes may belong to no mesh.
         types = [x.update(sharding=x.sharding.update(mesh=jax.sharding.get_abstract_mesh())) for x in types]
-    return [unmapped_aval(axis.size, 0, kind, axis.explicit_mesh_axis) for kind in types]
+    return [unmapped_aval(axis.size, 0, kind, axis.explicit_mesh_axis) for kind in types]  # type: ignore[misc]
 
 
 def one_lane_types(types: Sequence[Type], axes: Sequence[Spread]) -> list[Type]:
@@ -257,7 +257,7 @@ def _jvp(args: Arrays, tangents: Arrays, *, routine: Routine, keep: bool) -> tup
 def _transpose(cotangents: Arrays, *args: Any, routine: Routine, keep: bool) -> Arrays:
     wrt = [ad.is_undefined_primal(x) for x in args]
     if all(isinstance(x, ad.Zero) for x in cotangents):
-        return [None] * len(args)
+        return [None] * len(args)  # type: ignore[list-item]
     args = tuple(ad.zeros_like_aval(x.aval) if linear else x for x, linear in zip(args, wrt))
     transposed = _Cotangent(routine, wrt, 0, [jax.typeof(x).to_ct_aval() for x in chosen(args, wrt)])
     return merged([None] * len(args), wrt, transposed([*args, *map(ad.instantiate_zeros, cotangents)]))

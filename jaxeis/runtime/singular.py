@@ -1,6 +1,6 @@
 """Derivatives of a function at its singular points: `y ** 0.7`, a norm or `(K / y) ** n` where `y` is 0.
 
-A partial derivative is infinite there, and times a tangent of 0 it would be NaN, though the solution's derivative exists.
+A partial derivative is infinite there, and times a tangent of 0 it is NaN, though the solution's derivative exists.
 So such a partial counts as 0. That is wrong at one point in time at the most, which error control makes up for.
 """
 
@@ -28,7 +28,7 @@ def _guarded(primitive: Primitive, parameters: dict[str, Any], *operands: Array)
             if not isinstance(tangent, SymbolicZero):
 
                 def slope(xs: Sequence[Array], i: int = i) -> Array:
-                    return jax.jvp(lambda x: plain(*xs[:i], x, *xs[i + 1 :]), (xs[i],), (jnp.ones_like(xs[i]),))[1]
+                    return jax.jvp(lambda v: plain(*xs[:i], v, *xs[i + 1 :]), (xs[i],), (jnp.ones_like(xs[i]),))[1]
 
                 # Taken again at a harmless point, so that no derivative of a higher order is NaN either.
                 regular = jnp.isfinite(slope(jax.lax.stop_gradient(list(xs))))

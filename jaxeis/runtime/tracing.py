@@ -26,7 +26,7 @@ class Program:
     ) -> None:
         self.key, self._hash, self.jaxpr, self.out_tree = key, hash(key), jaxpr, out_tree
         self.tables = tables
-        """Known integers and flags that it closed over, by their place among the jaxpr's inputs. They are compiled in."""
+        """Known integers and flags that it closed over, by place among the jaxpr's inputs. They are compiled in."""
         self.copied = copied
         """The captured values that stand for references, of which each call makes its own."""
 
@@ -52,7 +52,7 @@ class Program:
 
         def call(captured: list[Array], arguments: list[Array]) -> list[Array]:
             if any(self.copied):
-                captured = [jax.new_ref(x) if copied else x for x, copied in zip(captured, self.copied)]
+                captured = [jax.new_ref(x) if copied else x for x, copied in zip(captured, self.copied)]  # type: ignore[misc]
             return jax.core.eval_jaxpr(jaxpr, [], *self.inputs(captured + arguments))
 
         return jax.jit(call)

@@ -7,7 +7,7 @@ from math import factorial
 
 import numpy as np
 
-from ..runtime.arrays import Array, namespace
+from ..runtime.arrays import Array, Scalar, namespace
 from .scheme import Coefficients
 
 
@@ -25,7 +25,7 @@ def truncation_terms(scheme: Coefficients, k: int) -> list[Array]:
 
 def truncation_vector(scheme: Coefficients, k: int) -> Array:
     """Coefficient of dt^(k-1) u^(k) in the truncation error, shape (stages,)."""
-    return sum(truncation_terms(scheme, k)) / factorial(k)
+    return sum(truncation_terms(scheme, k)) / factorial(k)  # type: ignore[return-value]
 
 
 def value_weights(nodes: Array, points: Array) -> Array:
@@ -89,7 +89,7 @@ def matching_B(A: Array, c: Array, R: Array) -> Array:
     return B + truncation_vector(Coefficients(A, B, c, R), 1)[:, None] / len(c)
 
 
-def entry_defects(c: Array, R: Array, ratio: Array = 1.0) -> Array:
+def entry_defects(c: Array, R: Array, ratio: Scalar = 1.0) -> Array:
     """The vector `g` for which C4 reads `a·g = 0`, where `A = 1 aᵀ` and `B` is `matching_B`.
 
     With `ratio`, for a step that many times as long as the one before; the latest entry has `c = 0`.

@@ -189,7 +189,7 @@ def checked(scheme: Scheme) -> Scheme:
     return rebuilt
 
 
-def hides_a_diagonal(scheme: Scheme) -> Array:
+def hides_a_diagonal(scheme: Scheme) -> Array | np.bool_:
     """Whether a scheme that was built from a traced `R`, and so taken for explicit, is not."""
     return np.False_ if scheme._implicit is not None else jnp.diag(coefficients_of(scheme).R).any()
 
@@ -210,7 +210,7 @@ def coefficients_of(scheme: Scheme, exact: bool = False) -> Coefficients:
     arrays: Any = scheme._arrays()
     if exact:
         entries = entries_of(scheme)
-        if all(isinstance(x, Fraction) for array in entries if array is not None for x in array.flat):
+        if all(isinstance(x, Fraction) for array in entries if array is not None for x in np.ravel(array)):
             return entries._replace(R=entries.A * 0) if entries.R is None else entries
     A, B, c, R = (x if x is None or is_traced(x) else np.asarray(x, np.float64) for x in arrays)
     return Coefficients(A, B, c, np.zeros(np.shape(scheme.A)) if R is None else R)

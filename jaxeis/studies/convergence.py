@@ -20,7 +20,7 @@ from ..integrate.solve import solve
 from ..integrate.steppers.equal import given_block
 from ..integrate.steppers.postprocess import fewest_steps
 from ..integrate.steppers.tableau import tableau_of
-from ..runtime.arrays import Array, Tree, is_traced, subtract
+from ..runtime.arrays import Array, Scalar, Tree, is_traced, subtract
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme
 from .fitting import fitted_order, max_norm
@@ -87,8 +87,8 @@ class Study:
 def convergence(
     f: VectorField,
     y0: Tree,
-    t0: Array,
-    t1: Array,
+    t0: Scalar,
+    t1: Scalar,
     steps: Sequence[int] | None = None,
     scheme: Scheme | str | None = None,
     exact: Callable[[Array], Tree] | None = None,

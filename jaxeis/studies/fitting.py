@@ -5,7 +5,7 @@ from functools import reduce
 import jax
 import jax.numpy as jnp
 
-from ..runtime.arrays import Array, Tree, all_finite
+from ..runtime.arrays import Array, Scalar, Tree, all_finite, magnitude
 
 
 def max_norm(tree: Tree) -> Array:
@@ -14,13 +14,13 @@ def max_norm(tree: Tree) -> Array:
     return jnp.where(all_finite(tree), reduce(jnp.maximum, sizes), jnp.nan)
 
 
-def fitted_order(dt: Array, error: Array, rounding: Array, ceiling: Array) -> Array:
+def fitted_order(dt: Array, error: Array, rounding: Array, ceiling: Scalar) -> Array:
     """The slope of log error against log dt; NaN if fewer than two points can be used.
 
     Points at or above `ceiling` have diverged. Points near `rounding` lie in round-off, and so do
     small ones that are no better than a longer step's, as a problem can magnify round-off.
     """
-    dt = abs(dt)
+    dt = magnitude(dt)
     usable = (error < ceiling) & (error > 30 * rounding)
     longer = (dt[None, :] > dt[:, None]) & (error[None, :] < ceiling)
     gain = jnp.where(longer, error[None, :] / error[:, None] * dt[:, None] / dt[None, :], jnp.inf).min(1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..integrate.problem.field import VectorField, check_signature
-from ..runtime.arrays import Array, Tree
+from ..runtime.arrays import Array, Scalar, Tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,6 @@ class Problem:
             check_signature(self.exact, "exact", "t")
 
 
-def system(y0: Sequence[float], t1: float, slopes: Callable[..., Sequence[Array]], t0: float = 0.0) -> Problem:
+def system(y0: Sequence[float], t1: float, slopes: Callable[..., Sequence[Scalar]], t0: float = 0.0) -> Problem:
     """A problem from `slopes(t, *components)`."""
     return Problem(lambda t, y, args: jnp.stack(slopes(t, *y)), np.array(y0, float), t0, t1)

@@ -16,7 +16,7 @@ from ..integrate.problem.field import Field, like_state
 from ..integrate.problem.span import Span
 from ..integrate.steppers.block import shifted
 from ..integrate.steppers.start import sweeping_start
-from ..runtime.arrays import Array, Tree, add, get, is_traced, scale, take, unstack, zeros_like
+from ..runtime.arrays import Array, Scalar, Tree, add, get, is_traced, magnitude, scale, take, unstack, zeros_like
 from ..runtime.sums import Stacked, product, row
 from ..runtime.tracing import Traced, trace
 
@@ -79,7 +79,7 @@ def _panels(field: Field, state: tuple[Tree, Tree], span: Span, width: Array, fi
 
 
 def reference_for(
-    field: Field, y0: Tree, span: Span, beyond: float, panels: int, otherwise: Callable[[], Any] | None = None
+    field: Field, y0: Tree, span: Span, beyond: Scalar, panels: int, otherwise: Callable[[], Any] | None = None
 ) -> Any:
     """The solution over the span, and the fraction `beyond` of it past `t1`.
 
@@ -118,8 +118,8 @@ def _agree(coarse: Tree, fine: Tree) -> bool:
     """Whether `fine` is at round-off: with a quarter of the step, its error is a millionth of the difference."""
 
     def close(difference: Array, values: Array) -> bool:
-        bound = np.finfo(values.dtype).eps ** 0.65 * abs(values).max(initial=0)
-        return abs(difference).max(initial=0) <= bound < np.inf
+        bound = np.finfo(values.dtype).eps ** 0.65 * magnitude(values).max(initial=0)
+        return magnitude(difference).max(initial=0) <= bound < np.inf
 
     with np.errstate(invalid="ignore"):
         differences = jax.tree.map(np.subtract, coarse, fine)

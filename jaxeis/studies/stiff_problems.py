@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, Scalar
 from .problem import Problem, system
 
 
@@ -53,9 +53,10 @@ _REACTIONS: list[tuple[float, tuple[int, ...], tuple[int, ...]]] = [
 ]
 
 
-def _pollution(t: Array, *y: Array) -> Sequence[Array]:
-    slopes = [0.0] * len(y)
-    for rate, reactants, products in _REACTIONS:
+def _pollution(t: Array, *y: Array) -> Sequence[Scalar]:
+    slopes: list[Scalar] = [0.0] * len(y)
+    for constant, reactants, products in _REACTIONS:
+        rate: Scalar = constant
         for species in reactants:
             rate = rate * y[species - 1]
         for sign, group in ((-1, reactants), (1, products)):

@@ -65,7 +65,8 @@ class Adaptive:
 
     def prepare(self, system: System, stepper: AdaptiveStepper, slope: Slope) -> tuple[Memory, Array]:
         norm = self.accuracy.tolerance.squared_norm(system.mean, magnitudes(system.y0))
-        size, finite = self.accuracy.first_dt, jnp.bool_(True)
+        size = self.accuracy.first_dt
+        finite: Array = jnp.bool_(True)
         if size is None:
             size, finite = select_initial_step(system, slope, norm, stepper.start_power, self.has_jumps)
         code = first_failure(

@@ -34,6 +34,7 @@ class Even(NamedTuple):
         stretch = situation.stretch
         if self.longest is None:
             return Plan((memory, jnp.asarray(self.steps, float)))
+        assert self.lead is not None
         ratio = (stretch.goal - stretch.origin) / self.longest
         slack = jnp.minimum(8 * jnp.finfo(ratio.dtype).eps * stretch.goal / self.longest, 0.01)
         return Plan((memory, jnp.maximum(jnp.ceil(ratio - self.lead - slack), 1)))

@@ -1,7 +1,7 @@
 """What a driver needs of whatever chooses its steps."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from ...runtime.arrays import Array, Tree
 from ..problem.system import Slope, State, System
@@ -79,14 +79,17 @@ class Plan(NamedTuple):
     """For `Stepper.member`."""
 
 
-class Pace(Protocol):
+S = TypeVar("S", bound=Stepper, contravariant=True)
+
+
+class Pace(Protocol[S]):
     """Its memory and its plans have no derivative. `first` is true for a step that has no history."""
 
     @property
     def fine(self) -> bool:
         """Whether it keeps `Stretch.excess`."""
 
-    def prepare(self, system: System, stepper: Stepper, slope: Slope) -> tuple[Tree, Array]:
+    def prepare(self, system: System, stepper: S, slope: Slope) -> tuple[Tree, Array]:
         """The first memory, and a failure that is seen before any step."""
 
     def work(self, memory: Tree) -> tuple[Array | int, Array | int]:
@@ -95,16 +98,21 @@ class Pace(Protocol):
     def plan(self, memory: Tree, situation: Situation) -> Plan:
         """The choice of the next step."""
 
-    def place(self, plan: Plan, stretch: Stretch) -> tuple[Stretch, Array]:
-        """Where that step ends, and its size."""
-
-    def arrives(self, plan: Plan) -> Array:
-        """Whether it ends on the goal."""
-
-    def judge(self, memory: Tree, attempt: Attempt) -> Verdict: ...
-
     def resume(self, memory: Tree, leg: Array) -> Tree:
         """The memory for a new leg. `leg` is the length of the last if an event ended it, and else 0."""
 
     def blame(self, system: System, memory: Tree, code: Array, f: Callable[[State], State], y: State) -> Array:
         """The best explanation of a failure, at the state `y`."""
+
+
+@runtime_checkable
+class Stride(Protocol):
+    """What the pass that takes a step needs of a pace besides. One that only chooses between others has none."""
+
+    def place(self, plan: Plan, stretch: Stretch) -> tuple[Stretch, Array]:
+        """Where the planned step ends, and its size."""
+
+    def arrives(self, plan: Plan) -> Array:
+        """Whether it ends on the goal."""
+
+    def judge(self, memory: Tree, attempt: Attempt) -> Verdict: ...

@@ -1,7 +1,7 @@
 """Error control for derivatives.
 
-The state's error says nothing of a mode that is at rest, or of a forcing of no amplitude. So while a derivative is taken,
-each step also carries one tangent, `z' = (∂f/∂y) z + (∂f/∂args) p`, and its error counts. The directions `z(t0)` and `p`
+The state's error says nothing of a mode that is at rest, or of a forcing of no amplitude. So in taking a derivative,
+each step carries one tangent, `z' = (∂f/∂y) z + (∂f/∂args) p`, and its error counts. The directions `z(t0)` and `p`
 are fixed, so the steps do not depend on the real tangents, and derivatives stay linear in those.
 """
 

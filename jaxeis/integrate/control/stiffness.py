@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 
 from ...runtime import mesh
-from ...runtime.arrays import Array, add, pattern, scale, subtract
+from ...runtime.arrays import Array, add, magnitude, pattern, scale, subtract
 from ..problem.system import State, System
 from .estimate import Estimate
 
@@ -24,7 +24,7 @@ def estimate_spectral_radius(system: System, f: Callable[[State], State], y: Sta
     """By three steps of the power method, on differences: `f` need not have a derivative."""
 
     def length(v: State) -> Array:
-        return jnp.sqrt(system.mean([abs(x).astype(float) ** 2 for x in v]))
+        return jnp.sqrt(system.mean([magnitude(x).astype(float) ** 2 for x in v]))
 
     nudge = max(float(jnp.finfo(x.dtype).eps) for x in y) ** 0.5 * jnp.maximum(length(y), 1e-10)
 

@@ -37,14 +37,16 @@ class Crossing:
 
     def _crossed(self, position: Position, live: Array) -> tuple[Position, State, Array]:
         """The start of the next leg, the solution just before it, and whether any constraints could be met."""
-        job, (front, clock), y, event = self.job, position, position[0].y, jnp.int32(-1)
+        job, (front, clock), y = self.job, position, position[0].y
+        event: Array = jnp.int32(-1)
         assert clock.leg is not None
+        number = clock.leg.number
         if clock.occurrence is not None:
             event = clock.occurrence.event
             y = select(event >= 0, value_at(job, position, clock.settled), y)
             clock = clock._replace(occurrence=clock.occurrence._replace(event=jnp.full_like(event, -1)))
-        new = self._changed(job.system.span.time(clock.settled), y, clock.leg.number, event, live)
-        leg = leg_from(job, clock.settled, clock.leg.number + (live & (event < 0)))
+        new = self._changed(job.system.span.time(clock.settled), y, number, event, live)
+        leg = leg_from(job, clock.settled, number + (live & (event < 0)))
         new, consistent = job.stepper.consistent(job.system, job.system.time(clock.settled, leg.bounds), new, live)
         clock = clock._replace(now=clock.settled, leg=leg, excess=None if clock.excess is None else 0 * clock.excess)
         front, clock = select(live, (job.stepper.idle(new, clock.size, front), clock), position)
@@ -54,9 +56,11 @@ class Crossing:
         live, job, clock = self.ready(control), self.still, jax.lax.stop_gradient(position[1])
         position, before, consistent = self._crossed(position, live)
         (front, after), before = jax.lax.stop_gradient((position, before))
-        watch, tangent, lasted, mode = control.watch, control.tangent, jnp.zeros_like(clock.now), jnp.int32(BEGIN)
+        lasted: Array = jnp.zeros_like(clock.now)
+        watch, tangent, mode = control.watch, control.tangent, jnp.int32(BEGIN)
         if job.events is not None and watch is not None:
             old, new = (job.events.values(job.system, clock.settled, y) for y in (before, front.y))
+            assert clock.occurrence is not None and clock.leg is not None
             event = clock.occurrence.event
             watch = watch._replace(due=watch.due & (event >= 0))
             watch = watch.after_change(job.events, which(job.events, event), old, new, clock.size, ~is_immediate(clock))

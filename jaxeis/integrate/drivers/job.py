@@ -1,11 +1,12 @@
 """All that a driver is given."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 
 from ...runtime.arrays import Array
-from ..control.pace import Pace
+from ..control.pace import Pace, Stride
 from ..events.event import Events
 from ..events.jumps import Jumps
 from ..problem.hooks import Hook
@@ -20,7 +21,8 @@ class Job:
 
     system: System
     stepper: Stepper
-    pace: Pace
+    pace: Pace[Any]
+    """One that suits the stepper."""
     code: Array
     """A failure that the inputs already show."""
     max_steps: int = static(0)
@@ -32,3 +34,8 @@ class Job:
     dense: int = static(0)
     """The most steps to store."""
     progress: bool = static(False)
+
+    @property
+    def stride(self) -> Stride:
+        assert isinstance(self.pace, Stride)
+        return self.pace

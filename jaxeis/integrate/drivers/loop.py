@@ -11,7 +11,9 @@ from ...runtime.arrays import Array, Tree, chosen, is_inexact, merged
 from ...runtime.loop import Loop, Sensitivity
 from ...runtime.reversal import MOST_CHECKPOINTS
 from ...runtime.tracing import Traced
+from ..control.adaptive import Adaptive
 from ..control.probe import Probe
+from ..control.switching import Switching
 from ..output import progress
 from ..output.solution import Solution
 from ..problem.field import derivatives
@@ -105,13 +107,14 @@ def _marked(tree: Tree) -> Tree:
 def _probe(job: Job, wrt: Job, sensitivity: Sensitivity) -> Probe | None:
     """For a derivative in the leaves that are true in `wrt`. Output times and `save` do not reach the state."""
     parameters = jax.tree.leaves(wrt.system.field)
-    seeded = any(jax.tree.leaves((replace(wrt.system, field=None), wrt.stepper, wrt.jumps, wrt.events)))
+    seeded = any(jax.tree.leaves((replace(wrt.system, field=None), wrt.stepper, wrt.jumps, wrt.events)))  # type: ignore[arg-type]
     if not (seeded or any(parameters)):
         return None
     field, y = job.system.field, job.system.packing.unpack(job.system.y0)
     modes = derivatives(field, y, parameters)
     if modes == "none" or modes == "reverse" and derivatives(field.transposed(), y, parameters) != "both":
         return None
+    assert isinstance(job.pace, Adaptive | Switching)
     return Probe(job.pace.accuracy.tolerance, parameters, seeded, modes == "reverse", not sensitivity.pushed)
 
 

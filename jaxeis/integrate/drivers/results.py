@@ -37,12 +37,14 @@ def _row(job: Job, mark: Array, position: Position) -> Tree:
 
 def _piece(job: Job, _: Array, position: Position) -> Tree:
     clock = position[1]
+    assert clock.began is not None
     series = dense.fit(partial(value_at, job, position), clock.began, clock.settled, len(job.stepper.nodes) + 2)
     return job.system.packing.unpack(series), clock.settled, ~clock.first | job.stepper.start_is_step
 
 
 def _event(job: Job, _: Array, position: Position) -> Tree:
     system, clock = job.system, position[1]
+    assert clock.occurrence is not None
     y = system.packing.unpack(value_at(job, position, clock.settled))
     return system.span.time(clock.settled), y, clock.occurrence.event
 
@@ -51,7 +53,8 @@ def result(job: Job, still: Job, position: Position, control: Control) -> Soluti
     (front, clock), stepper, span = position, job.stepper, job.system.span
     dt = span.direction * clock.size
     y, block = stepper.finish(front, dt)
-    t, end, event, events = span.t1, span.t1, jnp.int32(-1), jnp.int32(0)
+    t, end, event = span.t1, span.t1, jnp.int32(-1)
+    events: Array = jnp.int32(0)
     if clock.occurrence is not None:
         event, events = jnp.where(control.code == OK, clock.occurrence.event, -1), clock.occurrence.total
         y = select(event >= 0, value_at(job, position, jnp.where(event >= 0, clock.settled, clock.now)), y)

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from ...runtime import mesh
-from ...runtime.arrays import Array, Tree, get, is_traced, put, repeated, select, take, with_value, zeros_like
+from ...runtime.arrays import Array, Scalar, Tree, get, is_traced, put, repeated, select, take, with_value, zeros_like
+from ..control.even import Even
 from ..output.failure import first_failure
 from ..output.solution import Solution, Status
 from ..problem.system import Slope
+from ..steppers.equal import Equal
 from ..steppers.protocol import Front
 from .job import Job
 
@@ -19,11 +21,13 @@ class _Grid:
 
     def __init__(self, job: Job) -> None:
         system = job.system
-        self.system, self.stepper, (self.steps, self.lead, _) = system, job.stepper, job.pace
+        assert isinstance(job.pace, Even) and isinstance(job.stepper, Equal)
+        assert job.pace.steps is not None and job.pace.lead is not None
+        self.system, self.stepper, self.steps, self.lead = system, job.stepper, job.pace.steps, job.pace.lead
         self.size = system.span.length / (jnp.asarray(self.steps, float) + self.lead)
         self.dt = system.span.direction * self.size
 
-    def slope_after(self, steps: Array) -> Slope:
+    def slope_after(self, steps: Scalar) -> Slope:
         return lambda more, y: self.system.slope((steps + more) * self.size, y)
 
     def begin(self) -> Front:
@@ -36,7 +40,7 @@ class _Grid:
     def repeat(self, step: Callable[[Tree], Tree], carry: Tree) -> Tree:
         if is_traced(self.steps):  # Then there is no reverse mode.
             return jax.lax.fori_loop(0, self.steps, lambda _, carry: step(carry), carry)
-        return mesh.scan(lambda carry, _: (step(carry), None), carry, None, self.steps)[0]
+        return mesh.scan(lambda carry, _: (step(carry), None), carry, None, int(self.steps))[0]
 
 
 def trajectory(job: Job) -> Tree:

@@ -32,14 +32,17 @@ class Stepping:
 
     def _ahead(self, clock: Clock, plan: Plan, first: Array, live: Array) -> Clock:
         """The clock after the planned step."""
-        stretch, size = self.job.pace.place(plan, stretch_of(self.job, clock))
+        stretch, size = self.job.stride.place(plan, stretch_of(self.job, clock))
         began = None if clock.began is None else jnp.where(clock.settled < 0, 0, clock.settled)
         return clock._replace(
             now=stretch.now, excess=stretch.excess, size=size, plan=plan, first=first, moved=live, began=began
         )
 
     def _settled(self, clock: Clock, settles: Array) -> Clock:
-        pieces = None if clock.pieces is None else clock.pieces + (settles & (clock.now > clock.began))
+        pieces = clock.pieces
+        if pieces is not None:
+            assert clock.began is not None
+            pieces = pieces + (settles & (clock.now > clock.began))
         return clock._replace(settled=jnp.where(settles, clock.now, clock.settled), pieces=pieces)
 
     def _attempt(
@@ -51,6 +54,7 @@ class Stepping:
         )
         stretch, others, tangent = stretch_of(still, before), [], control.tangent
         if self.probe is not None:
+            assert tangent is not None
             counts = seen.size > 100 * jnp.finfo(seen.size.dtype).eps * seen.now * (not still.pace.fine)
             trial, track, tangent = self.probe.follow(
                 _step(watched, first, before, seen), still.system, old, tangent, counts
@@ -71,7 +75,7 @@ class Stepping:
             seen.plan.choice,
             others,
         )
-        return trial.front, still.pace.judge(control.memory, attempt), tangent
+        return trial.front, still.stride.judge(control.memory, attempt), tangent
 
     def run(self, position: Position, control: Control, cache: Tree) -> tuple[Position, Control, Tree]:
         # Lanes start together: one that needs a start waits until no other can go on.
@@ -86,9 +90,10 @@ class Stepping:
         front, verdict, tangent = mesh.cond(
             first, *(partial(self._attempt, x, position, clock, control, cache) for x in (True, False))
         )
-        moved, arrived = live & verdict.accepted, verdict.accepted & job.pace.arrives(plan)
+        moved, arrived = live & verdict.accepted, verdict.accepted & job.stride.arrives(plan)
 
-        watch, happens, serves = control.watch, jnp.bool_(False), moved & (~first | job.stepper.ahead)
+        happens: Array = jnp.bool_(False)
+        watch, serves = control.watch, moved & (~first | job.stepper.ahead)
         if watch is not None:
             ends = jax.lax.stop_gradient((position, (front, clock)))
             watch, happens = watch_step(job, watch, *ends, serves, live & verdict.undefined)
@@ -98,7 +103,7 @@ class Stepping:
         has_length = (clock.size > 0) | (before.leg is None)
         counted = verdict.accepted & (~first | job.stepper.start_is_step & has_length)
         tries, starts = control.tries + ~first, control.starts + first
-        last_leg = job.jumps is None or before.leg.number >= job.jumps.count
+        last_leg = job.jumps is None or before.leg is None or before.leg.number >= job.jumps.total
         finished = arrived & last_leg & ~happens
         exhausted = tries + starts - (not job.stepper.start_is_step) >= job.max_steps
         code = first_failure(

@@ -14,6 +14,7 @@ from ..events.watch import Watch, fired, rate_of
 from ..output.failure import OK, first_failure
 from ..output.solution import Status
 from ..problem.tolerance import magnitudes
+from ..steppers.history import History
 from .job import Job
 from .state import CROSS, DONE, LOCATE, Clock, Control, Occurrence, Position, conditions_along
 
@@ -26,13 +27,13 @@ _EDGE = 0.1
 def watch_step(
     job: Job, watch: Watch, before: Position, after: Position, serves: Array, undefined: Array
 ) -> tuple[Watch, Array]:
-    """The watch after a step that `serves` for output, or that met an `undefined` slope; and whether an event happens."""
+    """The watch after a step that `serves` for output or met an `undefined` slope; and whether an event happens."""
     assert job.events is not None and after[1].began is not None
-    start, conditions = after[1].began, conditions_along(job, after)
-    found = scan_step(conditions, job.events.directions, watch, start, jnp.where(serves, after[1].now, start))
+    events, start, conditions = job.events, after[1].began, conditions_along(job, after)
+    found = scan_step(conditions, events.directions, watch, start, jnp.where(serves, after[1].now, start))
 
     def at_edge() -> tuple[Watch, Array]:
-        due = _within_tolerance(job, job.events, watch, before) & undefined
+        due = _within_tolerance(job, events, watch, before) & undefined
         return select(due.any(), (watch._replace(due=due, bracket=jnp.stack([before[1].now] * 2)), due.any()), found)
 
     return rarely(undefined, at_edge, found) if isinstance(job.pace, Adaptive) else found
@@ -41,6 +42,7 @@ def watch_step(
 def _within_tolerance(job: Job, events: Events, watch: Watch, position: Position) -> Array:
     """The events that a nudge of the state, the way it is heading, would set off. No step can cross where `f` ends."""
     (front, clock), system = position, job.system
+    assert isinstance(job.pace, Adaptive) and isinstance(job.stepper, History)
     bounds = job.pace.accuracy.tolerance.bounds(magnitudes(front.y))
     headings = [system.span.direction.astype(x.real.dtype) * jnp.sign(x) for x in job.stepper.rate(front)]
     nudged = [y + (_EDGE * bound).astype(y.dtype) * heading for y, bound, heading in zip(front.y, bounds, headings)]
@@ -95,7 +97,7 @@ class Locating:
         own = which(self.events, event)
         rates = jnp.where(immediate, watch.rate, rate_of(conditions, root, -clock.size))
 
-        # An event is lost in rounding if it follows itself with no time between; or just after, the wrong way or from rest.
+        # An event is lost in rounding if it follows itself at once; or just after, the wrong way or from rest.
         last, side, rate, last_rate = (jnp.where(own, x, 0).sum() for x in (watch.last, watch.side, rates, watch.rate))
         spurious = ((rate * side > 0) | (abs(rate) < 1e-3 * abs(last_rate))) & (root - last < 1e-3 * clock.size)
         piled = (root - last <= blur) | spurious & ~immediate

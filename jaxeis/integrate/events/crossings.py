@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import null_space
 
-from ...runtime.arrays import Array, Tree, select
+from ...runtime.arrays import Array, Tree, magnitude, select
 from ...runtime.lanes import any_lane, rarely
 from ...runtime.mesh import while_loop
 from .watch import Conditions, Watch, fired, rate_of
@@ -65,7 +65,7 @@ def _residuals() -> np.ndarray:
 def _is_resolved(values: Array) -> Array:
     """Whether a condition is far from zero, or smooth, or slow: a jump or a kink is smooth at no scale."""
     spread, changes = values.max(0) - values.min(0), jnp.diff(values, axis=0)
-    far = abs(values).min(0) > 2 * spread
+    far = magnitude(values).min(0) > 2 * spread
     missed = abs((_residuals().astype(values.dtype)[:, :, None] * (values - values[:1])[None]).sum(1)).max(0)
     turns = (changes[1:] * changes[:-1] < 0).sum(0, jnp.int32) + (abs(changes) > 0.9 * spread[None]).sum(
         0, jnp.int32
@@ -104,8 +104,8 @@ def _departure(conditions: Conditions, watch: Watch, start: Array, size: Array, 
     One that an update has brought to rest has none, unless it then sinks on as it came. That is a crossing at once.
     """
     rate = rate_of(conditions, start, size)
-    resting = (abs(rate) <= 1e-3 * abs(watch.rate)) & (watch.side * rate <= 0)
-    sinking = watch.side * fall < -1e-6 * abs(watch.rate) * size
+    resting = (magnitude(rate) <= 1e-3 * magnitude(watch.rate)) & (watch.side * rate <= 0)
+    sinking = watch.side * fall < -1e-6 * magnitude(watch.rate) * size
     return jnp.where(watch.fresh, jnp.where(resting, jnp.where(sinking, watch.side, 0), jnp.sign(rate)), watch.side)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ...runtime.arrays import Array, Tree, namespace, with_value
+from ...runtime.arrays import Array, Flag, Tree, namespace, with_value
 from ..problem.arguments import real, require, rounding
 from ..problem.hooks import Hook
 from ..problem.span import Span
@@ -22,12 +22,12 @@ class Jumps(NamedTuple):
     """The first and last time that `f` may see in it; shape (legs, 2)."""
     order: Array
     """The index in `jump_ts` of the jump that ends it."""
-    count: Array
+    total: Array
     """The jumps within the span."""
     action: Hook | None = None
 
 
-def as_jumps(jump_ts: Any, span: Span, y0: Tree) -> tuple[Jumps, Array]:
+def as_jumps(jump_ts: Any, span: Span, y0: Tree) -> tuple[Jumps, Flag]:
     """The legs, and whether the times are valid."""
     times = real("jump_ts", jump_ts, ndim=1)
     xp = namespace(times, span)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ...runtime.arrays import Array
+from ...runtime.arrays import Array, magnitude
 from .event import Events
 
 Conditions = Callable[[Array], Array]
@@ -55,8 +55,8 @@ class Watch(NamedTuple):
 
         The conditions were `before` it, which is at zero for an event that was `located`.
         """
-        slack = jnp.finfo(size.dtype).eps ** 0.6 * abs(self.rate) * size
-        at_zero = abs(after) <= jnp.where(located, 2 * abs(before), 0) + slack
+        slack = jnp.finfo(size.dtype).eps ** 0.6 * magnitude(self.rate) * size
+        at_zero = magnitude(after) <= jnp.where(located, 2 * magnitude(before), 0) + slack
         kept = jnp.where(own, at_zero, jnp.sign(after) == jnp.sign(before))
         side = jnp.where(kept, self.side, jnp.sign(after))
         carried = is_past(events, after, or_at=True) & ~is_past(events, before, or_at=True) & ~own

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ...runtime.arrays import Array, Tree, get, select, with_value
+from ...runtime.arrays import Array, Tree, get, magnitude, select, with_value
 from ...runtime.sums import Stacked, combine, weighted_sum
 
 
@@ -23,7 +23,7 @@ class Dense(NamedTuple):
     t0: Array
     direction: Array
     y0: Tree
-    count: Array
+    pieces: Array
     ends: Array
     """The distance from `t0` to the end of each piece."""
     series: Tree
@@ -31,10 +31,10 @@ class Dense(NamedTuple):
 
     def at(self, t: Array) -> Tree:
         """The state at one time. At a jump or an event, it is the state before it."""
-        ends = jnp.where(jnp.arange(len(self.ends)) < self.count, self.ends, jnp.inf)
-        last = jnp.maximum(self.count - 1, 0)
-        distance, length = self.direction * (t - self.t0), jnp.where(self.count > 0, self.ends[last], 0)
-        slack = 2 * jnp.finfo(length.dtype).eps * (abs(self.t0) + length)
+        ends = jnp.where(jnp.arange(len(self.ends)) < self.pieces, self.ends, jnp.inf)
+        last = jnp.maximum(self.pieces - 1, 0)
+        distance, length = self.direction * (t - self.t0), jnp.where(self.pieces > 0, self.ends[last], 0)
+        slack = 2 * jnp.finfo(length.dtype).eps * (magnitude(self.t0) + length)
         inside = (distance >= -slack) & (distance <= length + slack)
         distance = jnp.where(inside, distance, 0)
         index = jnp.minimum(jnp.searchsorted(ends, distance), last)
@@ -52,6 +52,6 @@ class Dense(NamedTuple):
 def evaluate(dense: Dense, t: Array) -> Tree:
     """The states at times of any shape, behind the axes of any lanes that `dense` has."""
     function = Dense.at
-    for axes in [(None, 0)] * t.ndim + [(0, None)] * dense.count.ndim:
+    for axes in [(None, 0)] * t.ndim + [(0, None)] * dense.pieces.ndim:
         function = jax.vmap(function, axes)
     return function(dense, t)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from ...runtime.arrays import Array, Mask, Tree, all_finite, cast, chosen, is_inexact, merged
+from ...runtime.arrays import Array, Flag, Mask, Tree, all_finite, cast, chosen, is_inexact, merged
 from ...runtime.routine import Arrays, Routine
 from ..problem.field import Field
 from .solution import Solution, Status
@@ -13,7 +13,7 @@ from .solution import Solution, Status
 OK = Status.OK.value
 
 
-def first_failure(*checks: tuple[Array, Status], before: Array | None = None) -> Array:
+def first_failure(*checks: tuple[Flag, Status], before: Array | None = None) -> Array:
     """The code `before` if it is a failure; else that of the first check whose condition holds, or OK."""
     code = jnp.int32(OK)
     for failed, status in reversed(checks):

@@ -107,10 +107,10 @@ class Solution:
     steps: Array
     evals: Array
     code: Array
-    t: Array = None
-    event: Array = None
-    event_count: Array = None
-    factorizations: Array = None
+    t: Array
+    event: Array
+    event_count: Array
+    factorizations: Array
     event_ts: Array | None = None
     event_ys: Tree = None
     event_ids: Array | None = None

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...runtime.arrays import Array, Tree, is_traced, namespace, same_structure, with_value
+from ...runtime.arrays import Array, Flag, Scalar, Tree, is_traced, magnitude, namespace, same_structure, with_value
 from .span import Span
 from .tolerance import Accuracy, Tolerance
 
 MAX_STEPS = 10**9
 
 
-def require(valid: Array, message: str, value: Any = None) -> Array:
+def require(valid: Flag, message: str, value: object = None) -> Flag:
     """Raise if `valid` is known to be false, with `value` in place of {}. Else return it."""
     if not is_traced(valid) and not valid:
         raise ValueError(message.format(value))
@@ -54,7 +54,8 @@ def rounding(*values: Any) -> float:
 def as_span(t0: Any, t1: Any, may_end: bool = False) -> tuple[Span, Array]:
     """If an event `may_end` the solve, `t1` may be infinite. It then becomes a time that no solve is meant to reach."""
     t0, t1 = real("t0", t0), real("t1", t1)
-    xp, endless = namespace(t0, t1), np.False_
+    xp = namespace(t0, t1)
+    endless: Flag = np.False_
     if may_end:
         endless = namespace(t1).isinf(t1)
         t1 = xp.where(endless, t0 + xp.sign(t1) * float(jnp.finfo(jnp.result_type(float)).max) ** 0.4, t1)
@@ -108,14 +109,14 @@ def _untraced(tree: Tree) -> Tree:
     return jax.tree.map(reveal, tree)
 
 
-def valid_dt(dt: Any) -> Array:
-    return require(abs(real("dt", dt)) > 0, "dt is {}. Give the size of the step, a number other than zero.", dt)
+def valid_dt(dt: Scalar) -> Flag:
+    return require(magnitude(real("dt", dt)) > 0, "dt is {}. Give the size of the step, a number other than zero.", dt)
 
 
-def steps_for(dt: Any, span: Span, ends: Any, lead: Array, limit: int) -> tuple[Array, Array]:
+def steps_for(dt: Any, span: Span, ends: Any, lead: Scalar, limit: int) -> tuple[Array | int, Flag]:
     """The fewest steps of at most `dt` that cover the span, and whether `dt` is valid."""
-    size, valid = abs(real("dt", dt)), valid_dt(dt)
-    span, lead = _untraced((span._replace(endless=None), lead))
+    size, valid = magnitude(real("dt", dt)), valid_dt(dt)
+    span, lead = _untraced((span._replace(endless=None), lead))  # type: ignore[arg-type]
     # A traced c hides how much of the span the first block covers; none is the safe guess.
     lead = 0.0 if is_traced(lead) and not is_traced(size, span) else lead
     xp = namespace(size, span, lead)
@@ -131,7 +132,7 @@ def steps_for(dt: Any, span: Span, ends: Any, lead: Array, limit: int) -> tuple[
     return int(steps), valid
 
 
-def as_accuracy(rtol: Any, atol: Any, max_dt: Any, first_dt: Any, y0: Tree) -> tuple[Accuracy, Array]:
+def as_accuracy(rtol: Any, atol: Any, max_dt: Any, first_dt: Any, y0: Tree) -> tuple[Accuracy, Flag]:
     """A tolerance left out follows the other one. With both left out, they suit the state's dtype."""
     follows = rtol is None
     if follows:
@@ -139,7 +140,8 @@ def as_accuracy(rtol: Any, atol: Any, max_dt: Any, first_dt: Any, y0: Tree) -> t
         rtol = 1e-8 if eps < 1e-10 else max(1e-5, 4 * eps)
         if atol is not None and same_structure(atol, 0) and np.ndim(atol) == 0:
             rtol = atol
-    given, valid = {"rtol": rtol, "atol": rtol if atol is None else atol}, True
+    given = {"rtol": rtol, "atol": rtol if atol is None else atol}
+    valid: Flag = True
     for name in ("atol", "rtol") if follows else given:
         given[name] = _like_state(name, given[name], y0)
         for value in jax.tree.leaves(given[name]):
@@ -148,7 +150,7 @@ def as_accuracy(rtol: Any, atol: Any, max_dt: Any, first_dt: Any, y0: Tree) -> t
     max_dt = real("max_dt", np.inf if max_dt is None else max_dt)
     valid = valid & require(max_dt > 0, "max_dt must be positive, but it is {}.", max_dt)
     if first_dt is not None:
-        first_dt = abs(real("first_dt", first_dt))
+        first_dt = magnitude(real("first_dt", first_dt))
         valid = valid & require(first_dt > 0, "first_dt is {}. Give a size other than zero, or leave it out.", first_dt)
     xp = namespace(given)
     relative, absolute = (

@@ -6,23 +6,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...runtime.arrays import Array, is_traced, namespace
+from ...runtime.arrays import Array, Flag, is_traced, magnitude, namespace
 from ...runtime.reversal import FEWEST_CHECKPOINTS, MOST_CHECKPOINTS
 from . import arguments
 from .span import Span
 
 
 class Count(NamedTuple):
-    steps: Array
+    steps: Array | int | None
     """None where it is not known how far the solve will go."""
-    valid: Array = True
-    too_many: Array = False
+    valid: Flag = True
+    too_many: Flag = False
 
 
 def count_steps(
     steps: Any, dt: Any, span: Span, ends: Any, lead: Array, fewest: int, max_steps: int | None, limit: int
 ) -> Count:
-    valid, source = True, "steps" if dt is None else "dt" if is_traced(dt) else "t0 or t1"
+    valid: Flag = True
+    source = "steps" if dt is None else "dt" if is_traced(dt) else "t0 or t1"
     if dt is not None:
         steps, valid = arguments.steps_for(dt, span, ends, lead, limit)
         steps = jnp.maximum(steps, fewest) if is_traced(steps) else max(steps, fewest)
@@ -56,5 +57,9 @@ def checkpoints_for(count: Count, max_steps: int | None, checkpoint: bool) -> in
 
 def longest_step(count: Count, dt: Any, span: Span, lead: Array) -> Array:
     """The bound on the steps of each leg: `dt`, or else the size that `steps` have over the whole span."""
-    size = abs(arguments.real("dt", dt)) if dt is not None else span.length / (count.steps * 1.0 + lead)
+    if dt is not None:
+        size = magnitude(arguments.real("dt", dt))
+    else:
+        assert count.steps is not None
+        size = span.length / (count.steps * 1.0 + lead)
     return namespace(size).where(size > 0, size, 1.0)

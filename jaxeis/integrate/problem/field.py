@@ -69,7 +69,7 @@ def derivatives(f: Field, y: Tree, parameters: Mask | None = None) -> str:
 
     def push(leaves: list[Array], y: Tree) -> Tree:
         moving = (chosen(leaves, wrt), y)
-        return jax.jvp(lambda xs, y: structure.unflatten(merged(leaves, wrt, xs))(0.0, y), moving, moving)
+        return jax.jvp(lambda xs, y: jax.tree.unflatten(structure, merged(leaves, wrt, xs))(0.0, y), moving, moving)
 
     try:
         tangent = jax.make_jaxpr(push)(leaves, y)

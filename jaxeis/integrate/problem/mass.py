@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...linear.matrix import Matrix, Pattern
-from ...runtime.arrays import Array, is_traced, namespace, with_value
+from ...runtime.arrays import Array, Flag, is_traced, magnitude, namespace, with_value
 from .arguments import require
 from .flat import Flat
 
@@ -30,7 +30,7 @@ class Mass:
     """Where the matrix is not zero, if that is known."""
 
 
-def as_mass(mass: Any, flat: Flat, may_mix: bool) -> tuple[Mass, Array]:
+def as_mass(mass: Any, flat: Flat, may_mix: bool) -> tuple[Mass, Flag]:
     """On the flat, real state; and whether it is valid."""
     sources = flat.sources
     size = int(sources.max(initial=-1)) + 1
@@ -69,7 +69,7 @@ def _left_factor(matrix: Array, eps: float) -> tuple[Array, Array]:
     """
     xp, scaled, rows = namespace(matrix), matrix, 1.0
     for _ in range(8):
-        across, down = (xp.where((x := abs(scaled).max(axis)) > 0, x, 1) ** -0.5 for axis in (1, 0))
+        across, down = (xp.where((x := magnitude(scaled).max(axis)) > 0, x, 1) ** -0.5 for axis in (1, 0))
         scaled, rows = scaled * across[:, None] * down[None], rows * across
     left, sizes, _ = xp.linalg.svd(scaled)
     null, zero = sizes <= 4 * len(matrix) * eps * sizes[0], ~matrix.any(1)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...runtime.arrays import Array, with_value
+from ...runtime.arrays import Array, Flag, with_value
 
 
 class Span(NamedTuple):
@@ -16,7 +16,7 @@ class Span(NamedTuple):
     """1 or -1."""
     length: Array
     """`|t1 - t0|`, taken before any rounding to float32."""
-    endless: Array = False
+    endless: Flag = False
     """Whether `t1` stands in for infinity."""
 
     def time(self, distance: Array) -> Array:

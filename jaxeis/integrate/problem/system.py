@@ -1,7 +1,8 @@
 """The equation, as the steps see it: for one lane, on a packed state."""
 
+import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -24,7 +25,7 @@ Slope = Callable[[Array, State], State]
 
 
 def static(default: Any = None) -> Any:
-    return field(default=default, metadata={"static": True})
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -33,7 +34,7 @@ class System:
     field: Field
     y0: State
     span: Span
-    packing: Packing = field(metadata={"static": True})
+    packing: Packing = dataclasses.field(metadata={"static": True})
     mass: Mass | None = None
 
     @staticmethod
@@ -55,7 +56,7 @@ class System:
     def mean(self, values: State) -> Array:
         count = jax.core.max_dim(sum(x.size for x in values), 1)
         total = reduce(jnp.add, (x.sum() for x in values))
-        return self.field.total(total * (1 / jnp.asarray(count, float))) / self.field.total(1.0)
+        return self.field.total(total * (1 / jnp.asarray(count, float))) / self.field.total(1.0)  # type: ignore[arg-type]
 
     def largest(self, values: State) -> Array:
         """Or 0, if that is more."""
@@ -63,4 +64,4 @@ class System:
 
     def any(self, flags: State) -> Array:
         found = reduce(jnp.logical_or, (x.any() for x in flags))
-        return self.field.largest(found.astype(jnp.int32)) > 0 if self.field.coupled else found
+        return self.field.largest(found.astype(jnp.int32)) > 0 if self.field.coupled else found  # type: ignore[return-value]

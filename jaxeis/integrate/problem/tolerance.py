@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...runtime.arrays import Array, Tree, cast
+from ...runtime.arrays import Array, Tree, cast, magnitude
 from ...runtime.packing import Packing
 
 Norm = Callable[[list[Array]], Array]
@@ -31,7 +31,7 @@ class Tolerance(NamedTuple):
         weights = [1 / bound for bound in self.bounds(sizes)]
 
         def squared(x: Array, weight: Array) -> Array:
-            return jnp.square((cast(abs(x) if jnp.iscomplexobj(x) else x, weight) * weight).astype(float))
+            return jnp.square((cast(magnitude(x) if jnp.iscomplexobj(x) else x, weight) * weight).astype(float))
 
         return lambda values: mean([*map(squared, values, weights)])
 

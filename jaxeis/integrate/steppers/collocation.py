@@ -1,6 +1,6 @@
 """The start for stiff problems: one step of Burrage's singly implicit collocation method with five stages.
 
-Its nodes are the zeros of a Laguerre polynomial, so its matrix has the one eigenvalue `GAMMA`, and Newton's method needs
+Its nodes are the zeros of a Laguerre polynomial, so its matrix has one eigenvalue, `GAMMA`, and Newton's method needs
 one factorization. It damps the stiffest modes completely. That matrix need not hold the exact Jacobian, and no other
 derivative of `f` is asked for.
 """
@@ -36,11 +36,11 @@ class Collocation(NamedTuple):
 
 @cache
 def _tables() -> tuple[np.ndarray, ...]:
-    """From the slopes to the states and the slopes at the nodes and the checked point; to Laguerre's basis; and back."""
+    """From the slopes to the states and slopes at the nodes and the checked point; to Laguerre's basis; and back."""
     times, basis = np.append(NODES, _CHECKED), laguerre.lagvander(_ZEROS, STAGES - 1)
     into = np.eye(STAGES + 1)
     into[:STAGES, :STAGES] = np.linalg.inv(basis)
-    return times, integral_weights(NODES, times), value_weights(NODES, times), into, basis
+    return times, np.asarray(integral_weights(NODES, times)), np.asarray(value_weights(NODES, times)), into, basis
 
 
 def collocate(

@@ -2,10 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ...linear.protocol import Factors, Function, LinearSolver
 from ...runtime import mesh
-from ...runtime.arrays import Array, Tree, cast, select, with_value
+from ...runtime.arrays import Array, Tree, cast, magnitude, select, with_value
 from ...runtime.lanes import any_lane
 from ..problem.mass import Mass
 
@@ -59,14 +60,15 @@ class Constraints:
         """The state on the constraints, and whether it was found. `floor` is the absolute tolerance."""
         root, done = self._root(given := jax.lax.stop_gradient(y), floor, live)
         root = jnp.where(done, root, given)
-        factors, found = self.factors(root), root
+        factors = self.factors(root)
+        found: Array = root
         for _ in range(2):  # Each step with this matrix makes one more order of derivative exact.
             moved = self.mass.matrix @ (y - found - (given - root))
             found = with_value(root, found + self.solver.solve(factors, self._residual(self.f, found) + moved))
         return jnp.where(done & live, found, y), done
 
-    def determine(self, y: Array, trial: Array) -> Array:
+    def determine(self, y: Array, trial: Array) -> Array | np.bool_:
         """Whether they fix the algebraic components at `y`: Newton's matrix can then be undone on a `trial` vector."""
         pushed = jax.jvp(lambda y: self._residual(self.still, y), (y,), (trial,))[1]
         back = self.solver.solve(self.factors(y), self.mass.matrix @ trial - jnp.where(jnp.isfinite(pushed), pushed, 0))
-        return (abs(back - trial) <= 0.1 * abs(trial).max()).all()
+        return (magnitude(back - trial) <= 0.1 * magnitude(trial).max()).all()

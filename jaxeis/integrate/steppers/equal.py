@@ -9,7 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...runtime.arrays import Array, Tree, add, is_traced, namespace, scale, stack, subtract, unstack, zeros_like
+from ...runtime.arrays import (
+    Array,
+    Flag,
+    Tree,
+    add,
+    is_traced,
+    magnitude,
+    namespace,
+    scale,
+    stack,
+    subtract,
+    unstack,
+    zeros_like,
+)
 from ...runtime.sums import listed, minus, weighted_sum
 from ...schemes.order import mean_weights, node_integral
 from ..problem.field import check_signature, like_state
@@ -32,7 +45,7 @@ class Front(NamedTuple):
     block: Block
     earlier: list[list[Tree]]
     """The blocks before it that post-processing needs, oldest first."""
-    work: Array = None
+    work: Array | None = None
     """For an implicit scheme: the iterations of Newton's method so far, and its failures."""
 
 
@@ -69,12 +82,13 @@ class Equal(Unprepared):
     def no_work(self, dt: Array) -> Array | None:
         return None
 
-    def work(self, front: Front, starts: Array, tries: Array) -> tuple[Array, Array, Array]:
+    def work(self, front: Front, starts: Array | int, tries: Array) -> tuple[Array | int, Array, Flag]:
         return 0, 0 * tries, False
 
     def idle(self, y: Tree, dt: Array, last: Front | None = None) -> Front:
         zeros = [zeros_like(y)] * self.tableau.stages
-        return self._first(y, Block(y, zeros), zeros, dt)._replace(y=y, **{"work": last.work} if last else {})
+        front = self._first(y, Block(y, zeros), zeros, dt)
+        return front._replace(y=y, work=last.work if last else front.work)
 
     def _first(self, y: Tree, block: Block, slopes: list[Tree], dt: Array) -> Front:
         entries, kept = block.entries(), len(postprocessing_weights(self.tableau)) - 1 if self.postprocess else 0
@@ -148,7 +162,9 @@ class Equal(Unprepared):
         if order is not None and order > len(nodes) + 1:
             # Spreading it as the interpolation error itself is spread gains the order that such a scheme has.
             whole = node_integral(nodes, reach)
-            usable = abs(whole) > 1e-3 * abs(node_integral(nodes, np.linspace(nodes[0], nodes[-1], 33))).max()
+            usable = (
+                magnitude(whole) > 1e-3 * magnitude(node_integral(nodes, np.linspace(nodes[0], nodes[-1], 33))).max()
+            )
             share = jnp.where(usable, node_integral(nodes, theta) / jnp.where(usable, whole, 1), share)
         share = jnp.where(theta * reach < -1e-3, 0, share)  # Before the first step, there is nothing to spread.
         return add(here, add(integral(theta, since), scale(share, missed)))
@@ -161,10 +177,10 @@ class Equal(Unprepared):
         return y, stack(blocks[-1])
 
 
-def given_block(start: Callable[[Array], Tree], tableau: Tableau, span: Span, steps: Array, y0: Tree) -> Tree:
+def given_block(start: Callable[[Array], Tree], tableau: Tableau, span: Span, steps: Array | int, y0: Tree) -> Tree:
     """The first block from a known solution, with a leading stage axis."""
     check_signature(start, "start", "t")
-    size = span.length / ((steps.astype(float) if is_traced(steps) else steps) + tableau.lead)
+    size = span.length / ((steps if isinstance(steps, int) else steps.astype(float)) + tableau.lead)
     return stack([like_state(start(t), y0, "start") for t in span.time((tableau.lead + tableau.offsets) * size)])
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ...runtime.arrays import Array, Tree, add, namespace, scale, stack, subtract, zeros_like
+from ...runtime.arrays import Array, Flag, Tree, add, namespace, scale, stack, subtract, zeros_like
 from ...runtime.sums import plus, weighted_sum, weighted_sums
 from .protocol import Unprepared
 
@@ -32,7 +32,7 @@ class History(Unprepared):
     def idle(self, y: Tree, dt: Array, last: Front | None = None) -> Front:
         return Front(y, y, zeros_like(y), [zeros_like(y)] * (len(last.powers) if last else self.terms))
 
-    def work(self, front: Front, starts: Array, tries: Array) -> tuple[Array, Array, Array]:
+    def work(self, front: Front, starts: Array | int, tries: Array) -> tuple[Array | int, Array, Flag]:
         return 0, 0 * tries, False
 
     def rate(self, front: Front) -> Tree:

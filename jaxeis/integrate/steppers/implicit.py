@@ -10,7 +10,7 @@ import numpy as np
 
 from ...linear import dense
 from ...runtime import mesh
-from ...runtime.arrays import Array, Tree, cast, namespace, repeated, scale, select, unstack
+from ...runtime.arrays import Array, Scalar, Tree, cast, namespace, repeated, scale, select, unstack
 from ...runtime.lanes import any_lane
 from ...runtime.sums import Stacked, weighted_sum
 from ...schemes.order import integral_weights
@@ -41,7 +41,8 @@ class Implicit(Equal):
     def no_work(self, dt: Array) -> Array:
         return repeated(jnp.zeros_like(dt), 2)
 
-    def work(self, front: Front, starts: Array, tries: Array) -> tuple[Array, Array, Array]:
+    def work(self, front: Front, starts: Array | int, tries: Array) -> tuple[Array, Array, Array]:
+        assert front.work is not None
         iterations = front.work[0].astype(int)
         return iterations, iterations + starts * self._start_steps(), front.work[1] > 0
 
@@ -52,7 +53,7 @@ class Implicit(Equal):
         order = xp.argsort(stops)
 
         def step(offset: Array, ends: Array) -> tuple[Array, Array]:
-            def flat(fraction: Array, y: Array) -> Array:
+            def flat(fraction: Scalar, y: Array) -> Array:
                 return slope(ends[0] + fraction * (ends[1] - ends[0]), [y])[0]
 
             y, size = start + offset, (ends[1] - ends[0]) * dt

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 
-from ...runtime.arrays import Array, Tree
+from ...runtime.arrays import Array, Flag, Tree
 from ..problem.system import Slope, State, System
 
 Front = Any
@@ -58,7 +58,7 @@ class Stepper(Protocol):
     def evals(self, first: bool) -> int:
         """What `begin` costs, or else `advance`."""
 
-    def work(self, front: Front, starts: Array, tries: Array) -> tuple[Array, Array, Array]:
+    def work(self, front: Front, starts: Array | int, tries: Array) -> tuple[Array | int, Array, Flag]:
         """For a solve that has come this far: evaluations besides those, factorizations, and whether Newton failed."""
 
     def idle(self, y: State, dt: Array, last: Front | None = None) -> Front:
@@ -99,15 +99,21 @@ class Unprepared:
 class AdaptiveStepper(Stepper, Protocol):
     """What choosing steps for a tolerance needs besides."""
 
-    power: int
-    start_power: int
-    """The error estimates of `advance` and `begin` are proportional to these powers of the step."""
-    inhibiting: bool
-    real_extent: Array | None
     growth: float
     start_growth: float
     handover: float
     """The most that a step may be of the last: both by `advance`, both by `begin`, and `advance` after `begin`."""
+
+    @property
+    def power(self) -> int:
+        """The error estimate of `advance` is proportional to this power of the step."""
+
+    @property
+    def start_power(self) -> int:
+        """The same for `begin`."""
+
+    @property
+    def inhibiting(self) -> bool: ...
 
     def rate(self, front: Front) -> Tree:
         """The slope at the front."""

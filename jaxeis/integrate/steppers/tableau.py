@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import numpy as np
 
 from ...analysis.conditions import Conditions
 from ...analysis.cost import copied_entries, shared_row
-from ...runtime.arrays import Array, Tree, is_traced, namespace, pick, with_value
+from ...runtime.arrays import Array, Tree, is_traced, magnitude, namespace, pick, with_value
 from ...schemes.scheme import Scheme, coefficients_of
 
 
@@ -27,7 +26,7 @@ class Tableau:
     """The row that `A` repeats, where it is known to."""
     excess: Array
     """The row sums of `A` less 1, with mere rounding removed."""
-    output: Any
+    output: Array | int
     """The entry that ends on `t1`."""
     facts: Conditions | None = field(default=None, metadata={"static": True})
     copies: tuple[tuple[int, int], ...] = field(default=(), metadata={"static": True})
@@ -73,23 +72,32 @@ def _prepare_known(scheme: Scheme, precision: np.dtype) -> Tableau:
 def _prepare(scheme: Scheme, facts: Conditions | None) -> Tableau:
     coefficients = coefficients_of(scheme)
     A, B, c, R = (x.astype(float) for x in coefficients)
-    R = R if is_traced(R) or R.any() else None
+    coupling = R if is_traced(R) or R.any() else None
     copies = tuple(copied_entries(coefficients).items()) if facts else ()
-    a = None if is_traced(A) else shared_row(A)
+    a = None if is_traced(A) else shared_row(np.asarray(A))
     return Tableau(
-        A, B, c, R, a, _excess(A, scheme.A.dtype), _output_entry(c, R is None), facts, copies, scheme.implicit
+        A,
+        B,
+        c,
+        coupling,
+        a,
+        _excess(A, scheme.A.dtype),
+        _output_entry(c, coupling is None),
+        facts,
+        copies,
+        scheme.implicit,
     )
 
 
-def _excess(A: Array, dtype: Any) -> Array:
+def _excess(A: Array, dtype: np.dtype) -> Array:
     # A row sum that misses 1 by rounding would add the same bias at every step.
     xp = namespace(A)
     excess = A.sum(1) - 1
-    cleaned = xp.where(abs(excess) <= 4 * float(jnp.finfo(dtype).eps) * abs(A).sum(1), 0, excess)
+    cleaned = xp.where(magnitude(excess) <= 4 * float(jnp.finfo(dtype).eps) * magnitude(A).sum(1), 0, excess)
     return cleaned if xp is np else with_value(cleaned, excess)
 
 
-def _output_entry(c: Array, independent: bool) -> Any:
+def _output_entry(c: Array, independent: bool) -> Array | int:
     """The last entry, as in the paper, unless that would need `f` beyond `t1`; then the latest."""
     xp = namespace(c)
     latest = xp.argmax(c)

@@ -31,7 +31,7 @@ class Team(Varying):
             companion,
             from_slopes=slopes,
             from_offsets=offsets,
-            defects=leader.defects * [0, 1],
+            defects=leader.defects * np.array([0, 1]),
         )
         return Team(*(getattr(leader, x.name) for x in fields(leader)), companion)  # type: ignore[call-arg]
 
@@ -47,4 +47,4 @@ class Team(Varying):
             tables.append(table := table.astype(object))
             for index in np.argwhere(mask):
                 table[tuple(index)] = next(chosen)
-        return replace(self, **{name: table[()] for name, table in zip(_TABLES, tables)})
+        return replace(self, **{name: table[()] for name, table in zip(_TABLES, tables)})  # type: ignore[arg-type]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...analysis.conditions import Conditions
-from ...runtime.arrays import Array, add, is_traced, namespace, scale, subtract
+from ...runtime.arrays import Array, add, is_traced, magnitude, namespace, scale, subtract
 from ...runtime.sums import combine, listed, minus, polynomial, row, weighted_sums
 from ...schemes.order import entry_defects, integral_weights, power_weights, product, truncation_vector, value_weights
 from ...schemes.scheme import Coefficients
@@ -149,7 +149,7 @@ def _totals(matrix: Array, stages: int) -> Array:
 def why_fixed(tableau: Tableau) -> str | None:
     """What keeps a scheme from changing its step, if anything does."""
     cause = None
-    if not is_traced(tableau.A) and (abs(tableau.A - tableau.A[-1]).max() > 1e-6 or tableau.excess.any()):
+    if not is_traced(tableau.A) and (magnitude(tableau.A - tableau.A[-1]).max() > 1e-6 or tableau.excess.any()):
         cause = "the rows of A are not one row that sums to 1"
     elif not is_traced(tableau.c) and (np.ptp(tableau.c) > 1 or len(set(tableau.c)) < tableau.stages):
         cause = "its entries are not at distinct times within one step"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from ....runtime.arrays import Array
+from ....runtime.arrays import Array, magnitude
 from ...problem.system import System
 from ..estimate import Estimate, Guard, Limit
 
@@ -34,7 +34,9 @@ class TimeRounding(Guard[None]):
 
     def update(self, state: None, estimate: Estimate, error: Array) -> Limit[None]:
         size, t0 = estimate.attempt.size, estimate.system.span.t0
-        share = jnp.minimum(_NOISE * jnp.finfo(size.dtype).eps * abs(t0) / jnp.where(size > 0, size, 1), _MOST_NOISE)
+        share = jnp.minimum(
+            _NOISE * jnp.finfo(size.dtype).eps * magnitude(t0) / jnp.where(size > 0, size, 1), _MOST_NOISE
+        )
         # In single precision the noise would pass for the tolerance at everyday times, where short steps still help.
-        share = jnp.where(abs(t0) > 1e3 * estimate.system.span.length, share, 0)
+        share = jnp.where(magnitude(t0) > 1e3 * estimate.system.span.length, share, 0)
         return Limit(error / jnp.maximum(share**2 * estimate.curvature, 1), None, None)

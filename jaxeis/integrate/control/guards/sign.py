@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from ....runtime.arrays import Array, cast
+from ....runtime.arrays import Array, Scalar, cast, magnitude
 from ....runtime.lanes import rarely
 from ...problem.system import State, System
 from ...problem.tolerance import Tolerance
+from ...steppers.varying import Varying
 from .. import sizing
 from ..estimate import Estimate, Guard, Limit
 
@@ -26,7 +27,9 @@ MOST_UNKNOWNS = 64
 
 
 def is_negligible(tolerance: Tolerance, y: State) -> State:
-    return [abs(x) * cast(2.7 * jnp.sqrt(rtol), x.real) < cast(atol, x.real) for rtol, atol, x in zip(*tolerance, y)]
+    return [
+        magnitude(x) * cast(2.7 * jnp.sqrt(rtol), x.real) < cast(atol, x.real) for rtol, atol, x in zip(*tolerance, y)
+    ]
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,11 @@ class KeepSign(Guard[State]):
 
         A decay at a constant rate is not coupled to anything, and nor does one matter once nothing moves.
         """
-        attempt, stable = estimate.attempt, 0.9 * estimate.stepper.real_extent if self.decays else _DECAY
+        attempt, stepper = estimate.attempt, estimate.stepper
+        stable: Scalar = _DECAY
+        if self.decays:
+            assert isinstance(stepper, Varying) and stepper.real_extent is not None
+            stable = 0.9 * stepper.real_extent
         moving, dt = (
             (estimate.curvature > _RESTING_CURVATURE**2) & self.decays,
             estimate.system.span.direction * attempt.size,
