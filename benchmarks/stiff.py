@@ -1,10 +1,10 @@
-"""Stiff problems, against Diffrax's Kvaerno5, tinydiffeq's Rodas5P, and SciPy's Radau, BDF and LSODA."""
+"""Stiff problems, against Diffrax's Kvaerno5, tinydiffeq's Rodas5P, and SciPy's solvers; then large ones."""
 
 import sys
 import time
 from dataclasses import replace
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, cast
 
 import diffrax
 import jax
@@ -17,6 +17,7 @@ from jaxeis import Problem
 from jaxeis.studies.stiff_problems import ABSOLUTE, STIFF
 from jaxeis.studies.tables import table
 
+from . import large_stiff
 from .common import draw_times, geometric_mean, save
 from .contest import contest, enter, probe_for
 from .methods import Method, Run
@@ -57,7 +58,12 @@ def methods(floor: float) -> list[Method]:
         }
         span = (p.t0, p.t1, None, p.y0, p.args)
         found = diffrax.diffeqsolve(
-            diffrax.ODETerm(p.f), diffrax.Kvaerno5(), *span, stepsize_controller=controller, throw=False, **options
+            diffrax.ODETerm(cast(Any, p.f)),
+            diffrax.Kvaerno5(),
+            *span,
+            stepsize_controller=controller,
+            throw=False,
+            **options,
         )
         return Run(found.ys[0], 0, found.stats["num_steps"])
 
@@ -120,4 +126,4 @@ def main() -> None:
     print("The peer's time over ours, at equal relative error. Lanes and gradients are to 1e-6.")
     print(table(["peer", "problem", *COLUMNS], rows, left=2))
     draw_times("stiff", {name: curves for name, (_, curves) in measured.items()})
-    save("stiff", results)
+    save("stiff", {"small": results, "large": large_stiff.main()})

@@ -21,7 +21,7 @@ from .schemes.scheme import Scheme
 from .studies.convergence import Study, convergence
 from .studies.problem import Problem
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Event",

@@ -48,13 +48,21 @@ _Tangent = list[_Term]
 def _pick(values: Array, indices: np.ndarray) -> Array:
     if len(indices) == len(values) and (indices == np.arange(len(values))).all():
         return values
-    return values[indices] if isinstance(values, np.ndarray) else values.at[indices].get(mode="clip", wrap_negative_indices=False)
+    return (
+        values[indices]
+        if isinstance(values, np.ndarray)
+        else values.at[indices].get(mode="clip", wrap_negative_indices=False)
+    )
 
 
 def _total(terms: _Tangent, places: np.ndarray, size: int) -> Array:
     """The entries, added up at their `places`; those at -1 are dropped."""
     values = jnp.concatenate([_pick(term.values, term.sources) for term in terms])
-    return jnp.zeros_like(values, shape=size).at[np.where(places < 0, size, places)].add(values, mode="drop", wrap_negative_indices=False)
+    return (
+        jnp.zeros_like(values, shape=size)
+        .at[np.where(places < 0, size, places)]
+        .add(values, mode="drop", wrap_negative_indices=False)
+    )
 
 
 def _merged(terms: _Tangent) -> _Tangent:
@@ -95,12 +103,16 @@ def _by_element(equation: JaxprEqn, xs: Sequence[_Primal | _Tangent], i: int, te
     if name in ("add", "add_any", "stored", "copy") or name == "sub" and i == 0:
         return terms
     for term in _merged(terms):
-        operands = [values := jnp.asarray(_pick(term.values, term.sources))] * len(xs)
+        operands: list[Array] = [values := jnp.asarray(_pick(term.values, term.sources))] * len(xs)
         for k, (x, var) in enumerate(zip(xs, equation.invars)):
             if k != i and (isinstance(x, list) or name == "select_n" and k):
                 operands[k] = jnp.zeros_like(values)
             elif k != i and isinstance(x, _Primal):
-                operands[k] = _pick(jnp.ravel(x.value), spread(var).ravel()[term.elements]) if np.ndim(x.value) else jnp.asarray(x.value)
+                operands[k] = (
+                    _pick(jnp.ravel(x.value), spread(var).ravel()[term.elements])
+                    if np.ndim(x.value)
+                    else jnp.asarray(x.value)
+                )
         values = -values if name == "sub" else equation.primitive.bind(*operands, **equation.params)
         found.append(_Term(term.elements, term.columns, values, np.arange(len(values))))
     return found
@@ -123,7 +135,9 @@ def _linear(equation: JaxprEqn, xs: Sequence[_Primal | _Tangent]) -> list[_Tange
     if moved := len(xs) if name in MOVES else INDEXED_MOVES.get(name, 0):
         starts = np.cumsum([1, *map(prod, shapes[:moved])])
         labels = [start + places_of(each) for start, each in zip(starts.tolist(), shapes[:moved])]
-        found = evaluate(equation, [*labels, *map(_indices, xs[moved:])], **{"fill_value": 0} if name == "gather" else {})
+        found = evaluate(
+            equation, [*labels, *map(_indices, xs[moved:])], **{"fill_value": 0} if name == "gather" else {}
+        )
         return [[term for i, terms in tangents for term in _read(terms, each - starts[i])] for each in found]
     if name == "reduce_sum":
         targets = np.broadcast_to(np.expand_dims(places_of(shape), tuple(equation.params["axes"])), shapes[0])

@@ -19,7 +19,7 @@ MOST_BY_HAND = 32
 
 
 def jacobian(function: Function, x: Array, forward: bool = True) -> tuple[Array, Array]:
-    """The value, and the Jacobian's columns as rows. An entry that is not finite becomes 0; the step makes up for it."""
+    """The value, and the Jacobian's columns as rows. An entry that is not finite becomes 0."""
     basis = jnp.eye(len(x), dtype=x.dtype) + jnp.zeros_like(x)[None]
     if forward:
         value, apply = jax.linearize(function, x)
@@ -32,7 +32,7 @@ def jacobian(function: Function, x: Array, forward: bool = True) -> tuple[Array,
 
 def factorize(columns: Array) -> Factors:
     """Rows are first scaled to size 1, as their units may differ by any power of ten."""
-    sizes = abs(columns).max(0)
+    sizes = jnp.abs(columns).max(0)
     scales = 1 / jnp.where(sizes > 0, sizes, 1)
     if len(columns) <= MOST_BY_HAND:
         inverse, sign = _inverse(columns * scales[None])
@@ -55,7 +55,10 @@ def _inverse(columns: Array) -> tuple[Array, Array]:
         column = get(work, k)
         sizes = jnp.where(free, abs(column), -1)
         pivot = jnp.where(sizes >= sizes.max(), index, size - 1).min()
-        chosen, row = index == pivot, get(work.T, pivot) if size <= 8 else work.at[:, pivot].get(mode="clip")
+        chosen, row = (
+            index == pivot,
+            get(work.T, pivot) if size <= 8 else jnp.asarray(work).at[:, pivot].get(mode="clip"),
+        )
         flips += (get(row, k) < 0) + (free & (index < pivot)).sum(dtype=jnp.int32)
         row = jnp.where(index == k, 1, row) * (1 / get(row, k))
         rest = put(work, k, jnp.zeros_like(column)) - row[:, None] * column[None]

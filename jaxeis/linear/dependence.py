@@ -1,7 +1,7 @@
 """Which inputs each output of a program depends on, found from the program itself.
 
-Evaluating a Jacobian would miss the entries that happen to be zero there. Here every number gets a label, 0 if it depends
-on no input. Moving numbers moves their labels; combining them makes a new label, with links to the old ones.
+Evaluating a Jacobian would miss the entries that happen to be zero there. Here every number has a label, 0 if it
+depends on no input. Moving numbers moves their labels; combining them makes a new one, linked to the old.
 """
 
 import operator
@@ -21,10 +21,15 @@ Parameters = Mapping[str, Any]
 
 MOST_LINKS = 3 * 10**7
 
-_ELEMENTWISE = """abs acos acosh add add_any asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt clamp complex conj
-convert_element_type copy cos cosh digamma div erf erf_inv erfc exp exp2 expm1 igamma igammac imag integer_pow lgamma log
-log1p log2 logistic max min mul name neg nextafter one_minus_square polynomial pow pvary real reduce_precision rem reshard
-rsqrt select_n sharding_constraint sin sinh sqrt square stored sub tan tanh""".split()
+_ELEMENTWISE = {
+    *("abs", "acos", "acosh", "add", "add_any", "asin", "asinh", "atan", "atan2", "atanh", "bessel_i0e"),
+    *("bessel_i1e", "cbrt", "clamp", "complex", "conj", "convert_element_type", "copy", "cos", "cosh"),
+    *("digamma", "div", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "igamma", "igammac", "imag"),
+    *("integer_pow", "lgamma", "log", "log1p", "log2", "logistic", "max", "min", "mul", "name", "neg"),
+    *("nextafter", "one_minus_square", "polynomial", "pow", "pvary", "real", "reduce_precision", "rem"),
+    *("reshard", "rsqrt", "select_n", "sharding_constraint", "sin", "sinh", "sqrt", "square", "stored", "sub"),
+    *("tan", "tanh"),
+}
 _FLAT = ("ceil", "floor", "round", "sign", "stop_gradient")
 CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call")
 _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod")
@@ -40,7 +45,7 @@ def _broadcast(x: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequen
 def _slice(
     x: np.ndarray, start_indices: Sequence[int], limit_indices: Sequence[int], strides: Sequence[int] | None
 ) -> np.ndarray:
-    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+    return np.asarray(x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))])
 
 
 # The commonest, in NumPy. JAX evaluates the others, and has to compile each.
@@ -196,7 +201,7 @@ class _Walk:
             return self.call(called(equation), xs)
         if all(x.labels is None for x in xs):
             return Item.results(equation, xs)
-        smooth = [np.dtype(getattr(var.aval, "dtype", bool)).kind not in "biu" for var in equation.outvars]
+        smooth = [not _is_discrete(var) for var in equation.outvars]
         found = [None] * count if name in _FLAT or not any(smooth) else self._labels(name, equation, xs)
         return [Item(labels if flag else None) for labels, flag in zip(found, smooth)]
 
@@ -228,7 +233,7 @@ class _Walk:
         if name == "scan" and isinstance(parameters["length"], int) and parameters["length"] <= 2000:
             return self._scan(equation, xs)
         everything = graph.joined(
-            (), np.int32(0), np.concatenate([x.labels.ravel() for x in xs if x.labels is not None])
+            (), np.zeros((), np.int32), np.concatenate([x.labels.ravel() for x in xs if x.labels is not None])
         )
         return [np.broadcast_to(everything, shape) for shape in shapes]
 
@@ -296,7 +301,7 @@ class _Walk:
             ]
             found = self.call(equation.params["jaxpr"], [*xs[:consts], *carry, *sliced])
             carry = [
-                known(x.value) if x.compute and np.dtype(var.aval.dtype).kind in "biu" else Item(x.labels)
+                known(x.value) if x.compute and _is_discrete(var) else Item(x.labels)
                 for x, var in zip(found[:count], equation.outvars)
             ]  # type: ignore[attr-defined]
             rows.append([*map(_filled, found[count:], equation.params["jaxpr"].jaxpr.outvars[count:])])
@@ -315,6 +320,10 @@ def scatter_places(equation: JaxprEqn, indices: np.ndarray) -> np.ndarray:
     mode = "clip" if equation.params["mode"].name == "CLIP" else "fill"
     with jax.ensure_compile_time_eval():
         return np.asarray(jax.lax.gather(places_of(shape), indices, reading, sizes, mode=mode, fill_value=-1))
+
+
+def _is_discrete(var: Var | Literal) -> bool:
+    return not jax.dtypes.issubdtype(getattr(var.aval, "dtype", bool), np.inexact)
 
 
 def _shape(var: Var | Literal) -> tuple[int, ...]:

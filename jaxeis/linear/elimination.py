@@ -1,4 +1,4 @@
-"""What a sparse solver works out once from a pattern: colours for the Jacobian, the order of the pivots, and the fill."""
+"""What a sparse solver works out once from a pattern: colours, the order of the pivots, and the fill."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -120,11 +120,19 @@ def eliminate(jacobian: Pattern, mass: Pattern) -> Elimination:
     rows, columns = filled.rows, filled.columns
     keys, row_rank = rows.astype(np.int64) * size + columns, rank[np.argsort(rows_of)].astype(np.int64)
     diagonal, below, starts = np.flatnonzero(rows == columns), np.flatnonzero(rows > columns), filled.matrix.indptr
+
+    def places(entries: Pattern) -> np.ndarray:
+        return np.searchsorted(keys, row_rank[entries.rows] * size + rank[entries.columns]).astype(np.uint32)
+
     return Elimination(
         colours,
         equations,
-        *(x.astype(np.uint32) for x in (rank, starts, diagonal, columns)),
-        *(np.searchsorted(keys, row_rank[x.rows] * size + rank[x.columns]).astype(np.uint32) for x in (jacobian, mass)),
+        rank.astype(np.uint32),
+        starts.astype(np.uint32),
+        diagonal.astype(np.uint32),
+        columns.astype(np.uint32),
+        places(jacobian),
+        places(mass),
         _triangle(below, rows, columns, unknowns, 1),
         _triangle(np.flatnonzero(rows < columns), rows, columns, unknowns, -1),
         int((starts[1:] - diagonal - 1)[columns[below]].sum()),

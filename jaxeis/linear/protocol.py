@@ -30,11 +30,11 @@ class LinearSolver(Protocol):
     def jacobian(self, f: Function, t: Array, y: Array) -> Tree: ...
 
     def factorize(self, jacobian: Tree, shift: Array) -> Factors:
-        """`shift` is a scalar, or has one number for each row. A singular matrix gives solves that are not finite."""
+        """`shift` is a scalar, or has one number for each row. A singular matrix gives no finite solve."""
 
     def solve(self, factors: Factors, b: Array) -> Array: ...
 
 
 def linear_in(b: Array, solve: Function, transposed: Function) -> Array:
-    """`solve(b)`, where JAX could not transpose that by itself. It is a constant map, so no product is ever asked for."""
+    """`solve(b)`, where JAX could not transpose that by itself. It is constant, so no product is asked for."""
     return jax.lax.custom_linear_solve(lambda x: x, b, lambda _, b: solve(b), lambda _, b: transposed(b))

@@ -18,7 +18,6 @@ from .elimination import Elimination, Triangle, eliminate
 from .matrix import Matrix, Pattern
 from .protocol import Factors, Function, linear_in
 
-
 _FEW_COLOURS = 8
 
 
@@ -113,7 +112,7 @@ class Sparse:
         plan, places = self.plan, self.mass_pattern
         mass = np.ones(places.size) if self.mass is None else self.mass.entries(places)
         shift = cast(_at(shift, self.pattern.rows) if jnp.ndim(shift) else shift, jacobian)
-        entries = (
+        entries: Array = (
             jnp.zeros_like(jacobian, shape=len(plan.columns))
             .at[plan.jacobian_places]
             .set(-shift * jacobian, mode="clip")

@@ -93,7 +93,10 @@ class Emitter:
                 found = self._switch(statement)
             for node, x in zip(defined(statement), found):
                 if left[node]:
-                    self._bind(node, self.arrays.computed(x) if left[node] > 1 or node in nested else x)
+                    x = self.arrays.computed(x) if left[node] > 1 or node in nested else x
+                    # What a loop indexes is laid out once, before it.
+                    gathered = node.indexed and node in nested and isinstance(x, Formula) and not x.blank
+                    self._bind(node, Formula.of(self.arrays.stored(x), x.shape) if gathered else x)
             for node in read:
                 left[node] -= 1
                 if not left[node] and node in own:

@@ -59,7 +59,8 @@ def _dynamic_slice(arrays: Arrays, node: Node, x: Array, *starts: Array, slice_s
 def _remembered(arrays: Arrays, rows: Formula, corner: Value) -> Formula:
     """A row of a constant table for each lane. Gathering is slow, so it is done only when some lane changes its row."""
     function, here = arrays.function, Place([arrays.function.index(0)])
-    last, found = (arrays.scratch.reserve(*kind, arrays.lanes) for kind in ((INDEX, 1), (rows.dtype, rows.size)))
+    last = arrays.scratch.reserve(INDEX, 1, arrays.lanes)
+    found = arrays.scratch.reserve(rows.dtype, rows.size, arrays.lanes)
     with function.at_entry():
         last.store(here, function.index(-1))
 
@@ -160,7 +161,7 @@ def _gather(
             return storage.load(Place([index] if arrays.lanes > 1 else [*map(index.element, range(index.width))]))
 
         found = arrays.map(load, node.dtype, corners, offsets.astype(INDEX), indexed=(storage,))
-    if _clips(mode) or mode.name == "PROMISE_IN_BOUNDS" or is_known(inside) and np.all(inside):  # type: ignore[call-overload]
+    if _clips(mode) or mode.name == "PROMISE_IN_BOUNDS" or is_known(inside) and np.all(np.asarray(inside)):
         return found
     return arrays.map(where, node.dtype, inside, found, np.array(fill_value).astype(node.dtype))
 

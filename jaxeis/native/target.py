@@ -22,7 +22,9 @@ class Target:
             raise Unsupported(f"a platform where llvmlite does not load ({error})") from None
         if ctypes.sizeof(ctypes.c_void_p) != 8 or sys.byteorder != "little":
             raise Unsupported("a CPU that is not 64-bit and little-endian")
-        if int(llvm.llvm_version_info[0]) < 20:  # Later ones do this by themselves, and refuse to be asked.
+        if llvm.llvm_version_info[0] < 15:  # It was seen to pick the wrong lanes in a select on widened flags.
+            raise Unsupported("an llvmlite before 0.44")
+        if llvm.llvm_version_info[0] < 20:  # Later ones do this by themselves, and refuse to be asked.
             llvm.initialize()
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()

@@ -66,7 +66,7 @@ class Crossing:
             watch = watch.after_change(job.events, which(job.events, event), old, new, clock.size, ~is_immediate(clock))
             lasted = clock.settled - clock.leg.origin
             lasted = jnp.where((event >= 0) & (lasted > jnp.finfo(lasted.dtype).eps ** 0.5 * clock.size), lasted, 0)
-            watch = watch._replace(window=jnp.where(lasted > 0, jnp.minimum(watch.window, 2 * lasted), watch.window))
+            watch = watch._replace(window=jnp.where(lasted > 0, jnp.minimum(watch.window, lasted), watch.window))
             mode = jnp.where(watch.due.any(), LOCATE, mode)
         if self.probe is not None:
             tangent = self.probe.restart(

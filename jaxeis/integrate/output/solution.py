@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,9 @@ import numpy as np
 
 from ...runtime.arrays import Array, Tree, is_traced
 from .dense import Dense, evaluate
+
+_UNSET = cast(Array, None)
+"""Every solve fills these fields in. A `Solution` that is made by hand may leave them out."""
 
 
 class SolveWarning(RuntimeWarning):
@@ -71,7 +75,8 @@ _MESSAGES = {
     Status.HIGHER_INDEX: "the system has an index above 1: its constraints do not determine its algebraic components. "
     "Differentiate the constraints until they do.",
     Status.LINEAR_SOLVE_FAILED: "the steps stalled, as their linear solves do not match f. "
-    "Check that sparsity has every entry of the Jacobian, or that linear_solve inverts its stiff part.",
+    "Check that sparsity has every entry of the Jacobian, or that linear_solve inverts its stiff part; "
+    "or raise max_steps.",
 }
 
 
@@ -107,10 +112,10 @@ class Solution:
     steps: Array
     evals: Array
     code: Array
-    t: Array
-    event: Array
-    event_count: Array
-    factorizations: Array
+    t: Array = _UNSET
+    event: Array = _UNSET
+    event_count: Array = _UNSET
+    factorizations: Array = _UNSET
     event_ts: Array | None = None
     event_ys: Tree = None
     event_ids: Array | None = None

@@ -67,7 +67,8 @@ def _as_pattern(sparsity: Any, size: int) -> sparse.csr_array:
     matrix = sparsity if sparse.issparse(sparsity) else np.asarray(sparsity)
     if matrix.dtype.kind not in "biuf" or matrix.shape != (size, size):
         raise ValueError(
-            f"sparsity must be a boolean matrix of shape {(size, size)}, as y0 has {size} numbers, but it has shape {matrix.shape} and dtype {matrix.dtype}."
+            f"sparsity must be a boolean matrix of shape {(size, size)}, as y0 has {size} numbers, but it has "
+            f"shape {matrix.shape} and dtype {matrix.dtype}."
         )
     return sparse.csr_array(matrix != 0)
 
@@ -95,7 +96,7 @@ def _detected(field: Field, flat: Flat) -> Pattern:
         numbers = [
             x.reshape(shape) for x, shape in zip(np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]), flat.shapes)
         ]
-        before = [*program.inputs(before), None]
+        before = [*program.inputs(before), None]  # type: ignore[arg-type, list-item]
         inputs = [*[None] * len(before), *numbers, *[None] * len(after)]
         found = Pattern(dependence(program.jaxpr, inputs, [*before, *[None] * len(numbers), *after], sum(sizes)))
         for old in [*_patterns][: 1 - _REMEMBERED]:
@@ -116,7 +117,7 @@ def own_solver(field: Field, y0: Tree, mass: Mass | None, sparsity: Any) -> Line
             if size > pattern.size or mass and mass.mixing:
                 mixing = mass.mixing.structure(size) if mass and mass.mixing else sparse.eye_array(size)
                 pattern = Pattern(mixing @ (1.0 * pattern.matrix[sources][:, sources]))
-            masses = Pattern(sparse.eye_array(size)) if mass is None else mass.structure
+            masses = mass and mass.structure or Pattern(sparse.eye_array(size))
             # Nothing stands in for a constraint's pivot that happens to be zero, so a small system is pivoted.
             pivoted = mass is not None and mass.algebraic is not None and size <= 100
             if (
@@ -129,8 +130,8 @@ def own_solver(field: Field, y0: Tree, mass: Mass | None, sparsity: Any) -> Line
             pass
     if size > MOST_UNKNOWNS:
         raise ValueError(
-            f"y0 has {size:,} real unknowns, and its Jacobian is too large to factorize: the limit is {MOST_ENTRIES:,} entries "
-            f"in sparse factors, or {MOST_UNKNOWNS:,} unknowns in dense ones. Give your own solve as linear_solve. If f has "
-            "indices that are traced, give sparsity; map over independent parts with jax.vmap."
+            f"y0 has {size:,} real unknowns, and its Jacobian is too large to factorize: the limit is "
+            f"{MOST_ENTRIES:,} entries in sparse factors, or {MOST_UNKNOWNS:,} unknowns in dense ones. Give your own "
+            "solve as linear_solve. If f has traced indices, give sparsity; map over independent parts with jax.vmap."
         )
     return Dense(matrix, size, field.modes == "both")

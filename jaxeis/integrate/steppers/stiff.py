@@ -15,7 +15,7 @@ import numpy as np
 from ...linear.matrix import Matrix
 from ...linear.protocol import Factors, LinearSolver
 from ...runtime import mesh
-from ...runtime.arrays import Array, Tree, add, cast, get, pattern, select, zeros_like
+from ...runtime.arrays import Array, Tree, add, cast, get, zeros_like
 from ...runtime.lanes import any_lane
 from ...runtime.sums import Stacked, combine, listed, outer, product, stacked
 from ...schemes.order import integral_weights, power_weights
@@ -129,7 +129,7 @@ class Stiff(History):
         return replace(self, factors=cache.factors, live=live, checks=judged)
 
     def _solve(self, b: Array) -> Array:
-        assert self.factors is not None
+        assert self.factors is not None and self.live is not None
         return jnp.where(self.live, self.solver.solve(self.factors, b), 0)
 
     def _mass(self, x: Array) -> Array:
@@ -154,10 +154,10 @@ class Stiff(History):
     def begin(self, slope: Slope, front: Front, dt: Array) -> Trial:
         (y,), nodes = front.y, collocation.NODES
         slopes, errors = collocation.collocate(lambda x, y: slope(x, [y])[0], self._solve, self._mass, y, dt)
-        powers = np.eye(len(front.powers), len(nodes)) @ power_weights(nodes - 1)
-        totals = np.append(np.eye(len(powers))[0], 1)
+        table = np.eye(len(front.powers), len(nodes)) @ power_weights(nodes - 1)
+        totals = np.append(np.eye(len(table))[0], 1)
         *powers, gain = listed(
-            combine(np.vstack([powers, integral_weights(nodes, np.ones(1))]), totals, Stacked([slopes]))
+            combine(np.vstack([table, integral_weights(nodes, np.ones(1))]), totals, Stacked([slopes]))
         )
         moved, lost = shifted(front.y, [cast(dt, y) * gain[0]])
         samples, (defect, unconverged) = [(front.y, [slopes[0]]), (moved, powers[0])], cast(dt, y) * errors
@@ -167,14 +167,20 @@ class Stiff(History):
         """After the entries comes a second Newton step for the last, which shows whether the matrix still serves."""
         (y,), stages, size = front.y, len(self.nodes), cast(dt, front.y[0])
         # The change that it starts from is never 0, nor lost in rounding.
-        least = (1e3 * float(jnp.finfo(y.dtype).eps) * abs(y) + 1e-3 * self.floor) / jnp.where(size == 0, 1, abs(size))
+        least = (1e3 * float(jnp.finfo(y.dtype).eps) * abs(y) + 1e-3 * self.floor) / jnp.where(
+            size == 0, 1, jnp.abs(size)
+        )
 
         def nudged(correction: Array) -> Array:
             return jax.lax.stop_gradient(correction + jnp.where(correction < 0, -least, least))
 
         def visit(carry: tuple[Stacked, Array], stage: tuple[Array, ...]) -> tuple[tuple[Stacked, Array], Tree]:
             (rows, last), (i, time, weights, again) = carry, stage
-            (predicted,), (lag,), nudge = get(rows.tree, i), get(rows.tree, i + stages), jnp.where(again, nudged(last), 0)
+            (predicted,), (lag,), nudge = (
+                get(rows.tree, i),
+                get(rows.tree, i + stages),
+                jnp.where(again, nudged(last), 0),
+            )
             predicted, lag = (predicted + nudge, lag - nudge) if self.checks else (predicted, lag)
             correction = self._solve(self.gamma * slope(time, [y + size * predicted])[0] + self._mass(lag))
             rows = add(rows, outer(weights, [(correction - lag) * (1 / self.gamma)]))
@@ -192,7 +198,11 @@ class Stiff(History):
         nudge, undone = nudged(correction), jax.lax.stop_gradient(correction - corrections[-1])
         # A matrix that is far too large would hide the error, along with the correction.
         share = abs(undone / jnp.where(nudge == 0, 1, nudge))
-        error = _TRUST * size * jnp.where(share < 0.2, (correction + 1e-3 * nudge) * 0.2 / jnp.maximum(share, 1e-15), correction)
+        error = (
+            _TRUST
+            * size
+            * jnp.where(share < 0.2, (correction + 1e-3 * nudge) * 0.2 / jnp.maximum(share, 1e-15), correction)
+        )
         samples = [(front.y, front.powers[0]), (moved, powers[0])]
         return Trial(Front(moved, front.y, lost, powers), [error], samples, ([size * nudge], [size * (nudge - undone)]))
 

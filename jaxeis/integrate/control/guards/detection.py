@@ -49,7 +49,7 @@ class DetectStiffness(Guard[Evidence]):
                 stiffness.estimate_spectral_radius(estimate.system, f, estimate.before) * attempt.size > _STIFF
             )
 
-        stiff = state.stiff | rarely(due, look, jnp.bool_(False))
+        stiff = state.stiff | rarely(due, look, state.stiff)
         found = Evidence(jnp.where(due, 0, suspect).astype(jnp.int32), stiff, state.evals + 4 * due.astype(jnp.int32))
         return Limit(error, found, found)
 

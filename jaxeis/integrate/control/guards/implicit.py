@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from ....runtime import mesh
 from ....runtime.arrays import Array
 from ....runtime.lanes import rarely
 from ...problem.system import System
+from ...steppers.stiff import Stiff
 from .. import sizing
 from ..estimate import Estimate, Guard, Limit
 from .sign import is_negligible
@@ -32,6 +34,7 @@ class GrowingMode(Guard[Array]):
         return jnp.int32(self.identity)
 
     def update(self, state: Array, estimate: Estimate, error: Array) -> Limit[Array]:
+        assert isinstance(estimate.stepper, Stiff) and estimate.stepper.factors is not None
         sign, (before,), (after,) = estimate.stepper.factors.sign, estimate.before, estimate.after
         # What is exactly at rest, or exactly absent, stays so.
         seeded = (is_negligible(estimate.accuracy.tolerance, [before])[0] & (before != 0)).any()
@@ -63,13 +66,13 @@ class ZeroCrossing(Guard[Signs]):
         doubtful = (state.side * way < 0) & (flipped | (abs(after) > abs(before))) & (error <= 1)
         onward = way if mass is None else way * jnp.sign(mass.matrix.values).astype(way.dtype)
 
-        def examine() -> tuple[Array, Array]:
+        def examine() -> tuple[jax.Array, jax.Array]:
             def points_on(_: None, y: Array) -> tuple[None, Array]:
                 return None, onward * estimate.attempt.slope(jnp.ones(()), [y])[0] > 0
 
             states = jnp.stack([jnp.where(doubtful, 0, after), jnp.where(doubtful, before, after), after])
             across, earlier, beyond = mesh.scan(points_on, None, states)[1]
-            return (doubtful & ~across & beyond & (flipped | ~earlier)).any(), doubtful & across
+            return jnp.any(doubtful & ~across & beyond & (flipped | ~earlier)), jnp.asarray(doubtful & across)
 
         refuse, crossed = rarely(doubtful, examine, (jnp.bool_(False), jnp.zeros_like(doubtful)))
         clear = abs(after) > 100 * estimate.accuracy.tolerance.bounds([jnp.zeros_like(after)])[0]

@@ -1,6 +1,5 @@
 """When an implicit step gets a new Jacobian, and when a new factorization."""
 
-import os
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,11 +8,16 @@ import jax.numpy as jnp
 from ....runtime.arrays import Array, select
 from ...output.solution import Status
 from ...problem.system import System
-from ...steppers.stiff import Linearization
+from ...steppers.stiff import Linearization, Stiff
 from ..estimate import Chooser, Estimate, Limit
 from ..pace import Situation
 
-T = [float(x) for x in os.environ.get("T", "0.02 0.15 0.01 0.05").split()]
+_MISMATCH, _DRIFT = (0.03, 0.3), (0.01, 0.04)
+"""For each unit of cost, and at the most."""
+
+
+_FAR = 0.05
+"""A matrix that leaves this share of a change undone is holding the steps back."""
 
 
 class Usage(NamedTuple):
@@ -37,7 +41,7 @@ class Reuse(Chooser[Usage]):
     @staticmethod
     def given(costs: tuple[float, float], trusted: bool = True) -> "Reuse":
         """An old matrix costs steps, so the cheaper a new one is, the sooner it is made."""
-        return Reuse(min(T[0] * sum(costs), T[1]), min(T[2] * costs[1], T[3]), trusted)
+        return Reuse(min(_MISMATCH[0] * sum(costs), _MISMATCH[1]), min(_DRIFT[0] * costs[1], _DRIFT[1]), trusted)
 
     def init(self, system: System) -> Usage:
         zero = jnp.zeros_like(system.span.length)
@@ -47,6 +51,7 @@ class Reuse(Chooser[Usage]):
 
     def choose(self, state: Usage, situation: Situation, size: Array) -> Linearization:
         system, last = situation.system, state.last
+        assert isinstance(situation.stepper, Stiff)
         shift = situation.stepper.shift(situation.first, system.span.direction * size)
         # A step of no length changes nothing, but its matrix must not be the singular mass.
         shift = jnp.where(shift == 0, 1e-8, shift)
@@ -61,10 +66,11 @@ class Reuse(Chooser[Usage]):
     def update(self, state: Usage, estimate: Estimate, error: Array) -> Limit[Usage]:
         used, mismatch = estimate.attempt.choice, estimate.attempt.trial.mismatch
         count = state.factorizations + ((used.number != state.last.number) | (used.shift != state.last.shift))
-        far, stale = ~(error <= 1), jnp.bool_(True)
+        far: Array = ~(error <= 1)
+        stale: Array = jnp.bool_(True)
         if mismatch is not None:
             change, left = map(estimate.norm, mismatch)
-            far, stale = ~(left < 0.5**2 * change), ~(left < self.most_mismatch**2)
+            far, stale = ~(left < _FAR**2 * change), ~(left < self.most_mismatch**2)
         following = Usage(used, stale, count, 0.95 * state.mismatched + 0.05 * far.astype(jnp.float32))
         return Limit(error, following, following._replace(stale=jnp.bool_(True)))
 
