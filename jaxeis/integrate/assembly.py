@@ -76,7 +76,7 @@ def equal_steps(
 
 
 def _adaptive(recipe: Recipe, request: Request, system: System, accuracy: Accuracy, inhibiting: bool) -> Adaptive:
-    guards = [PerUnitStep()] * (not inhibiting) + [TimeRounding()] * system.field.reads_time
+    guards = [PerUnitStep()] * (not inhibiting) + [TimeRounding()] * system.field.function.reads_first
     return Adaptive(
         accuracy.packed(system.packing), recipe.max_steps, tuple(guards), has_jumps=request.jumps is not None
     )

@@ -112,12 +112,12 @@ class Sparse:
         plan, places = self.plan, self.mass_pattern
         mass = np.ones(places.size) if self.mass is None else self.mass.entries(places)
         shift = cast(_at(shift, self.pattern.rows) if jnp.ndim(shift) else shift, jacobian)
-        entries: Array = (
+        blank = (
             jnp.zeros_like(jacobian, shape=len(plan.columns))
             .at[plan.jacobian_places]
             .set(-shift * jacobian, mode="clip")
         )
-        entries, inverses = _factorize(plan, entries.at[plan.mass_places].add(cast(mass, jacobian), mode="clip"))
+        entries, inverses = _factorize(plan, blank.at[plan.mass_places].add(cast(mass, jacobian), mode="clip"))
         lower = _at(entries, plan.lower.places) * _at(inverses, plan.columns[plan.lower.places])
         sign = 1 - 2 * ((inverses < 0).sum(dtype=jnp.int32) & 1)
         return Factors((lower, _at(inverses, plan.rank), _at(entries, plan.upper.places)), sign)

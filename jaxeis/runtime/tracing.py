@@ -90,6 +90,13 @@ class Traced:
         return frozenset(effect.name for effect in effects if _is_axis(effect))
 
     @property
+    def reads_first(self) -> bool:
+        """Whether it uses its first argument."""
+        jaxpr = self.program.jaxpr
+        first = jaxpr.invars[len(self.captured) + len(self.program.tables)]
+        return any(var is first for variables in (*(x.invars for x in jaxpr.eqns), jaxpr.outvars) for var in variables)
+
+    @property
     def has_effects(self) -> bool:
         return not all(map(_is_axis, self.program.jaxpr.effects))
 

@@ -21,6 +21,10 @@ from .stepping import Stepping
 from .watching import Locating
 
 
+_FIRST_WINDOW = 1e-4
+"""As a share of the span. The first step says nothing of how fast a condition on the time may switch."""
+
+
 class Solving:
     """`still` is the job without derivatives, and `sensitive` says whether any are being taken."""
 
@@ -52,6 +56,8 @@ class Solving:
         if self.still.events is not None:
             clock = clock._replace(began=zero, occurrence=Occurrence(none - 1, none))
             watch = Watch.begun(self.still.events, self.still.events.values(still, zero, still.y0))
+            if any(condition.function.reads_first for condition in self.still.events.conditions):
+                watch = watch._replace(window=_FIRST_WINDOW * jnp.where(still.span.endless, 1, still.span.length))
             mode = jnp.where(watch.due.any(), LOCATE, mode)
         if job.dense:
             clock = clock._replace(began=zero, pieces=none)

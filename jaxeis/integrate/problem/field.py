@@ -37,12 +37,6 @@ class Field:
     def __call__(self, t: Array, y: Tree) -> Tree:
         return self.function(self.clock(t), mesh.vary(y, self.axes), self.args)
 
-    @property
-    def reads_time(self) -> bool:
-        jaxpr = self.function.program.jaxpr
-        time = jaxpr.invars[len(self.function.captured) + len(self.function.program.tables)]
-        return any(var is time for variables in (*(x.invars for x in jaxpr.eqns), jaxpr.outvars) for var in variables)
-
     def transposed(self) -> "Field":
         """With the transpose of its reverse derivative as its forward one."""
         return replace(self, function=self.function.transposed())

@@ -61,13 +61,18 @@ def collocate(
         x = solve(b)
         return b - mass(x), x
 
-    def sweep(last: Collocation, _: None) -> tuple[Collocation, None]:
-        defects = mesh.scan(defect, None, (times, times_rows(integrals, last.slopes), times_rows(values, last.slopes)))[
-            1
-        ]
-        found = mesh.scan(substitute, jnp.zeros_like(y), (times_rows(into, defects), np.arange(STAGES + 1) < STAGES))[1]
+    def sweep(last: Collocation, _: None) -> tuple[Collocation, Array]:
+        rows = (times, times_rows(integrals, last.slopes), times_rows(values, last.slopes))
+        defects = mesh.scan(defect, None, rows)[1]
+        coupled = np.arange(STAGES + 1) < STAGES
+        found = mesh.scan(substitute, jnp.zeros_like(y), (times_rows(into, defects), coupled))[1]
         change = times_rows(back, found[:STAGES])
         errors = jnp.stack([3 * GAMMA * found[STAGES], times_rows(integrals[STAGES - 1 : STAGES], change)[0]])
-        return Collocation(last.slopes + change, errors), None
+        return Collocation(last.slopes + change, errors), defects[STAGES - 1]
 
-    return mesh.scan(sweep, Collocation(*(repeated(jnp.zeros_like(y), n) for n in (STAGES, 2))), None, _SWEEPS)[0]
+    found, defects = mesh.scan(
+        sweep, Collocation(*(repeated(jnp.zeros_like(y), n) for n in (STAGES, 2))), None, _SWEEPS
+    )
+    # If the sweeps have achieved nothing, the solve is no measure of the error either.
+    idle = jnp.abs(defects[-1] - defects[0]).max() < 0.01 * jnp.abs(defects[0]).max()
+    return found._replace(errors=jnp.where(idle, defects[-1][None], found.errors))
