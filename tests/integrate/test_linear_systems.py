@@ -15,7 +15,7 @@ from scipy.linalg import expm
 from jaxeis import Event, solve
 
 END, TIMES = 6.0, np.array([0.01, 2.2, 6.0])
-KINDS = ["explicit", "stiff", "regular mass", "singular mass"]
+KINDS = ["explicit", "stiff", pytest.param("regular mass", marks=pytest.mark.exhaustive), "singular mass"]
 
 
 def draw(seed, kind):

@@ -58,7 +58,7 @@ def test_values_and_gradients_agree_in_lanes_that_fill_no_vector_and_of_which_on
     assert np.flatnonzero(found[0][1]).tolist() == [2] and found[0][1][2] == Status.INVALID_START
 
 
-@pytest.mark.parametrize("kind", [*OPTIONS][1:])
+@pytest.mark.parametrize("kind", [pytest.param("jumps and events", marks=pytest.mark.exhaustive), *[*OPTIONS][2:]])
 def test_both_modes_agree_with_differences_of_solves_on_xla(kind):
     def end(k, native=True):
         return solve(forced, jnp.array([0.5, 1, 0]), 0.0, 3.0, args=k, native=native, **OPTIONS[kind]).y

@@ -27,7 +27,7 @@ from .history import Front, History
 from .protocol import Trial
 from .tableau import Tableau
 
-_TRUST = 0.04
+_TRUST = 0.06
 """The last entry's correction is the error of an extrapolation, far above the entry's own. This much of it counts."""
 
 

@@ -66,7 +66,7 @@ class Reuse(Chooser[Usage]):
     def update(self, state: Usage, estimate: Estimate, error: Array) -> Limit[Usage]:
         used, mismatch = estimate.attempt.choice, estimate.attempt.trial.mismatch
         count = state.factorizations + ((used.number != state.last.number) | (used.shift != state.last.shift))
-        far: Array = ~(error <= 1)
+        far: Array = jnp.where(error <= 1, state.mismatched, 1)  # A start that passes says nothing of the matrix.
         stale: Array = jnp.bool_(True)
         if mismatch is not None:
             change, left = map(estimate.norm, mismatch)
