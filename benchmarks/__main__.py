@@ -6,7 +6,18 @@ from importlib import import_module
 
 import jax
 
-PARTS = ["everyday", "equal_steps", "models", "stiff", "evaluations", "tailoring", "wild", "accuracy", "growth"]
+PARTS = [
+    "everyday",
+    "derivatives",
+    "equal_steps",
+    "models",
+    "stiff",
+    "evaluations",
+    "tailoring",
+    "wild",
+    "accuracy",
+    "growth",
+]
 
 
 def main() -> None:

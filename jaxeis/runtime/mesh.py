@@ -52,7 +52,7 @@ def coupled_axes(jaxpr: Jaxpr) -> Axes:
     return frozenset(name for name in found if not isinstance(name, int))
 
 
-def _on_mesh(tree: Tree) -> Tree:
+def on_mesh(tree: Tree) -> Tree:
     """A constant belongs to no mesh, so a `vmap` could not shard it over an explicit one."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return tree
@@ -61,7 +61,7 @@ def _on_mesh(tree: Tree) -> Tree:
 
 def settle(body: Callable[[Tree], Tree], carry: Tree) -> Tree:
     """Let each leaf of a loop's carry vary over all the axes that `body` will make it vary over."""
-    carry = _on_mesh(carry)
+    carry = on_mesh(carry)
     while jax.sharding.get_abstract_mesh().manual_axes:
         leaves, structure = jax.tree.flatten(carry)
         wanted = [varying_axes(aval) for aval in jax.make_jaxpr(lambda c: body(c))(carry).out_avals]
@@ -84,7 +84,7 @@ def scan(body: Callable[[Tree, Tree], tuple[Tree, Tree]], carry: Tree, xs: Tree,
 def cond(condition: Any, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tree:
     """`jax.lax.cond`, with results that pass the check on varying axes."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
-        return jax.lax.cond(condition, lambda: _on_mesh(yes()), lambda: _on_mesh(no()))
+        return jax.lax.cond(condition, lambda: on_mesh(yes()), lambda: on_mesh(no()))
     axes = [varying_axes(pair) for pair in zip(*(jax.make_jaxpr(arm)().out_avals for arm in (yes, no)))]
 
     def settled(arm: Callable[[], Tree]) -> Tree:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from .arrays import Array, Tree, add, get, is_inexact, put, select, zeros_like
 from .lanes import any_lane
 from .machine import Ensemble, Machine, Tape
-from .mesh import vary, varying_axes, while_loop
+from .mesh import on_mesh, vary, varying_axes, while_loop
 
 FEWEST_CHECKPOINTS, MOST_CHECKPOINTS = 16, 2048
 _WORKING_BYTES, _DEEPEST_STACK = 2**23, 64
@@ -49,7 +49,7 @@ def _room_for(tree: Tree, count: int) -> Tree:
             )
         return jnp.broadcast_to(x, (count, *x.shape))
 
-    return jax.tree.map(leaf, tree)
+    return jax.tree.map(leaf, on_mesh(tree))
 
 
 def blank_tape(state: Tree, length: int) -> Tape:
@@ -123,7 +123,7 @@ def _walk(ensemble: Ensemble, checkpoints: int, saved: Saved | None, undo: Calla
         top = top - (get(stack[0], top) == index - 1).astype(top.dtype)
         return index - 1, top, stack, tape, undo(tape, now, left == _FAR, result)
 
-    bottom = (jnp.int32(0), first)
+    bottom = on_mesh((jnp.int32(0), first))
     start = (jnp.int32(_FAR), jnp.int32(0), put(_room_for(bottom, slots + 1), 0, bottom), tape, result)
     return while_loop(lambda c: c[0] > 0, stretch, start)[-1]
 

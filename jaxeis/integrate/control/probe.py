@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from ...runtime.arrays import Array, Mask, Tree, add, cast, chosen, merged, pattern, scale, select, zeros_like
 from ...runtime.lanes import rarely
+from ...runtime.mesh import on_mesh
 from ..problem.system import State, System
 from ..problem.tolerance import Tolerance, magnitudes
 from ..steppers.protocol import Front, Stepper, Trial
@@ -48,7 +49,7 @@ class Probe:
     def _push(self, function: Callable[[System, Tree], Tree], system: System, x: Tree, z: Tree, gain: Array) -> Tree:
         """`function(system, x)`, and its derivative along `z` and `p`."""
         leaves, structure = jax.tree.flatten(system.field)
-        moving = chosen(leaves, self.parameters)
+        moving = on_mesh(chosen(leaves, self.parameters))
         directions = [
             pattern(p, i + 1) * cast(jnp.maximum(abs(p), 1) * cast(gain, p.real), p) for i, p in enumerate(moving)
         ]
