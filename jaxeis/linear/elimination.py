@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching, structural_rank
 from scipy.sparse.linalg import spilu, splu
 
 from .dependence import TooDense
@@ -70,11 +70,16 @@ def _matching(jacobian: Pattern, mass: Pattern) -> np.ndarray | None:
     usable = sparse.csr_array(mass.matrix + sparse.diags_array(1.0 * ~has_mass) @ jacobian.matrix != 0)
     if usable.diagonal().all():
         return None
-    costs = 2.0 * usable - sparse.diags_array(1.0 * usable.diagonal())
-    try:
-        return np.argsort(min_weight_full_bipartite_matching(sparse.csr_array(costs))[1]).astype(np.int32)
-    except ValueError:  # The index is above 1, which the solve will report.
+    costs = _narrow(sparse.csr_array(2.0 * usable - sparse.diags_array(1.0 * usable.diagonal())))
+    if structural_rank(costs) < jacobian.size:  # The index is above 1, which the solve will report.
         return None
+    return np.argsort(min_weight_full_bipartite_matching(costs)[1]).astype(np.int32)
+
+
+def _narrow(matrix: sparse.sparray) -> sparse.sparray:
+    """With the 32-bit indices that SciPy's compiled routines want."""
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return matrix
 
 
 def _check_fill(matrix: sparse.csc_array) -> None:
@@ -112,7 +117,7 @@ def eliminate(jacobian: Pattern, mass: Pattern) -> Elimination:
     size, colours, equations = jacobian.size, colour(jacobian), _matching(jacobian, mass)
     rows_of = np.arange(size) if equations is None else equations
     links = sparse.csr_array(1.0 * (jacobian.matrix + mass.matrix)[rows_of])
-    model = sparse.csc_array(sparse.diags_array(links.sum(1) * (1 + 1e-9) + 1e-9) - links)
+    model = _narrow(sparse.csc_array(sparse.diags_array(links.sum(1) * (1 + 1e-9) + 1e-9) - links))
     _check_fill(model)
     factors = splu(model, **_ORDERING)
     rank, unknowns = factors.perm_c, np.argsort(factors.perm_c)
