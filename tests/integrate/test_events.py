@@ -146,9 +146,7 @@ def test_an_update_may_stop_the_motion_and_events_combine_with_jumps():
 @pytest.mark.parametrize("x64", [pytest.param(True, marks=pytest.mark.exhaustive), False])
 def test_a_ball_whose_bounces_pile_up_never_falls_through_the_floor(x64):
     with jax.enable_x64(x64):
-        floors, restitutions = (
-            x.ravel() for x in jnp.meshgrid(jnp.array([0, 1.0]), jnp.array([0, 0.01, 0.3, 0.8, 0.95]))
-        )
+        floors, restitutions = (x.ravel() for x in jnp.meshgrid(jnp.array([0, 1.0, 100]), jnp.arange(96) / 100))
 
         def drop(floor, restitution):
             bounce = Event(lambda t, y, args: y[0] - floor, -1, reflect)

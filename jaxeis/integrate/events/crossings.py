@@ -13,7 +13,7 @@ from scipy.linalg import null_space
 from ...runtime.arrays import Array, Tree, magnitude, select
 from ...runtime.lanes import any_lane, rarely
 from ...runtime.mesh import while_loop
-from .watch import Conditions, Watch, fired, rate_of
+from .watch import Conditions, Watch, difference_span, fired, rate_of
 
 # The points close to the ends show which way a condition is heading there. The others keep step with no period.
 _NEAR = 1e-3
@@ -77,9 +77,8 @@ def _is_resolved(values: Array) -> Array:
 def _scan_window(
     conditions: Conditions, directions: tuple[int, ...], watch: Watch, points: Array, values: Array
 ) -> tuple[Watch, Array]:
-    start, end = points[0], points[-1]
-    departure = partial(_departure, conditions, watch, start, end - start, values[2] - values[0])
-    side = rarely(watch.fresh, departure, watch.side)
+    end, flat = points[-1], (values == values[:1]).all(0)
+    side = rarely(watch.fresh, partial(_departure, conditions, watch, points, values), watch.side)
     points, values = _sharpened(conditions, jnp.broadcast_to(points[:, None], values.shape), values)
 
     # Each condition brackets its own first crossing, with its own points.
@@ -92,19 +91,23 @@ def _scan_window(
         side = jnp.where(point <= low, later, side)
 
     happens, due = high < jnp.inf, (lows <= high) & (lows < jnp.inf)
-    # If another event comes at once, a condition at zero has still to leave it.
-    fresh = watch.fresh & (low < points[1]) & ~due
+    # If another event comes at once, a condition at zero has still to leave it. So has one that rounding holds there.
+    fresh = watch.fresh & ((low < points[1]) | flat) & ~due
     bracket = jnp.where(happens, jnp.stack([low, high]), end)
     return watch._replace(side=jnp.where(fresh, watch.side, side), fresh=fresh, bracket=bracket, due=due), happens
 
 
-def _departure(conditions: Conditions, watch: Watch, start: Array, size: Array, fall: Array) -> Array:
+def _departure(conditions: Conditions, watch: Watch, points: Array, values: Array) -> Array:
     """The side that each condition at zero takes: the one that it heads for.
 
     One that an update has brought to rest has none, unless it then sinks on as it came. That is a crossing at once.
     """
-    rate = rate_of(conditions, start, size)
-    resting = (magnitude(rate) <= 1e-3 * magnitude(watch.rate)) & (watch.side * rate <= 0)
+    start, size = points[0], points[-1] - points[0]
+    rate, reach = rate_of(conditions, start, size), jnp.maximum(points[2] - start, jnp.finfo(size.dtype).tiny)
+    fall = jnp.where(values[2] == values[0], values[-1], values[2]) - values[0]
+    # A body that starts from rest, or from a bounce too small to see, shows this rate over the difference's span.
+    gathered = jnp.minimum(4 * difference_span(start, size) / reach, 0.5) * magnitude(fall) / reach
+    resting = (magnitude(rate) <= 1e-3 * magnitude(watch.rate) + gathered) & (watch.side * rate <= 0)
     sinking = watch.side * fall < -1e-6 * magnitude(watch.rate) * size
     return jnp.where(watch.fresh, jnp.where(resting, jnp.where(sinking, watch.side, 0), jnp.sign(rate)), watch.side)
 

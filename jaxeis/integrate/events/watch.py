@@ -75,8 +75,12 @@ def fired(directions: tuple[int, ...], side: Array, values: Array) -> Array:
     return (side != 0) & (side * values <= 0) & (np.array(directions, side.dtype) * side <= 0)
 
 
+def difference_span(distance: Array, size: Array) -> Array:
+    eps = jnp.finfo(distance.dtype).eps
+    return jnp.maximum(magnitude(size) * eps**0.4, 4 * eps * distance)
+
+
 def rate_of(conditions: Conditions, distance: Array, size: Array) -> Array:
     """By a difference towards `distance + size`: a plain solve must not need a condition's derivative."""
-    eps = jnp.finfo(distance.dtype).eps
-    other = distance + jnp.sign(size) * jnp.maximum(abs(size) * eps**0.4, 4 * eps * distance)
+    other = distance + jnp.sign(size) * difference_span(distance, size)
     return (conditions(other) - conditions(distance)) / jnp.where(other == distance, 1, other - distance)
