@@ -4,8 +4,9 @@ import time
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,6 +61,11 @@ class Network(NamedTuple):
         flux = rates * y[self.reactants[0]] * y[self.reactants[1]]
         return jnp.zeros_like(y).at[self.products].add(flux).at[self.reactants].add(-flux)[:-1]
 
+    def in_diffrax(self, ts: np.ndarray, rates: jax.Array) -> jax.Array:
+        term, span = diffrax.ODETerm(cast(Any, self.f)), (0.0, ts[-1], None, self.y0, rates)
+        controller, saved = diffrax.PIDController(1e-6, 1e-12), diffrax.SaveAt(ts=ts)
+        return diffrax.diffeqsolve(term, diffrax.Kvaerno5(), *span, saveat=saved, stepsize_controller=controller).ys
+
     def in_cvode(self, ts: np.ndarray) -> Solver:
         """libroadrunner compiles it with LLVM."""
         import roadrunner
@@ -80,6 +86,12 @@ class Network(NamedTuple):
         return run
 
 
+def _compiled_gradient(states: Callable[[jax.Array], jax.Array], rates: np.ndarray) -> tuple[Any, float]:
+    """And the seconds that tracing and compiling it took."""
+    begun, gradient = time.perf_counter(), jax.jit(jax.grad(lambda rates: (states(rates) ** 2).sum()))
+    return gradient.lower(rates).compile(), time.perf_counter() - begun
+
+
 def network(size: int) -> list[str]:
     model, ts = Network.random(size), np.linspace(0, 100, 41)
 
@@ -89,13 +101,10 @@ def network(size: int) -> list[str]:
 
     peer, forward = model.in_cvode(ts), partial(jax.jit(ours), jnp.asarray(model.rates))
     theirs, mine = (seconds_for(run, peer(1e-11)) for run in (peer, forward))
-    begun, gradient = time.perf_counter(), jax.jit(jax.grad(lambda rates: (ours(rates, 1e-6) ** 2).sum()))
-    gradient(model.rates).block_until_ready()
-    compiling, times = (
-        time.perf_counter() - begun,
-        fastest({0: partial(forward, 1e-6), 1: partial(gradient, model.rates)}),
-    )
-    more = f"a gradient costs {times[1] / times[0]:.1f} solves, and compiles in {compiling:.0f} s"
+    gradient, compiling = _compiled_gradient(partial(ours, tolerance=1e-6), model.rates)
+    times = fastest({0: partial(forward, 1e-6), 1: partial(gradient, model.rates)})
+    share = compiling / _compiled_gradient(partial(model.in_diffrax, ts), model.rates)[1]
+    more = f"a gradient costs {times[1] / times[0]:.1f} solves, and compiles in {share:.1f} of Kvaerno5's time"
     return [f"a network of {size}", "CVODE, compiled", f"{1e3 * mine:.3g}", f"{theirs / mine:.1f}", more]
 
 
@@ -136,7 +145,8 @@ def row() -> list[list[str]]:
 
     theirs, mine = (seconds_for(run, peer(1e-11)) for run in (peer, ours))
     times = fastest({0: partial(ours, 1e-6), 1: partial(longer, 1e-6)})
-    more = f"10 times the unknowns take {times[1] / times[0]:.0f} times as long"
+    memory = longer.memory_analysis().temp_size_in_bytes / ours.memory_analysis().temp_size_in_bytes
+    more = f"10 times the unknowns take {times[1] / times[0]:.0f} times as long, in {memory:.0f} times the memory"
     return [["1000 in a row", "CVODE, with a band", f"{1e3 * mine:.3g}", f"{theirs / mine:.1f}", more]]
 
 
