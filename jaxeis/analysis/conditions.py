@@ -14,6 +14,7 @@ import numpy as np
 from ..runtime.arrays import Array
 from ..schemes.order import truncation_terms, truncation_vector
 from ..schemes.scheme import Scheme, coefficients_of, entries_of
+from .ssp import ssp_coefficient
 from .stability import stability_extent
 
 TOLERANCE = 1e-11
@@ -113,6 +114,10 @@ class Conditions:
     def extents(self) -> tuple[float, float]:
         """How far along the negative real and the imaginary axis nothing grows by a thousandth a step."""
         return stability_extent(self.scheme, -1, 1e-3), stability_extent(self.scheme, 1j, 1e-3)
+
+    @cached_property
+    def ssp_coefficient(self) -> float:
+        return ssp_coefficient(coefficients_of(self.scheme), max(self.tolerance / 10, 1e-12))
 
     @cached_property
     def postprocessable(self) -> bool:

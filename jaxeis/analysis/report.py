@@ -43,6 +43,8 @@ class Report:
         a_stable: whether it is stable in the whole left half-plane.
         stability_angle: the half-angle, in degrees, of the sector about the negative real axis in which it is.
         damping: the spectral radius at infinity; infinite for an explicit scheme.
+        ssp_coefficient: the multiple of Euler's step up to which equal steps keep every convex bound that Euler's
+            method keeps; 0 if there is none.
     """
 
     name: str | None
@@ -64,6 +66,7 @@ class Report:
     a_stable: bool = False
     stability_angle: float = 0.0
     damping: float = float("inf")
+    ssp_coefficient: float = 0.0
 
     def as_dict(self) -> dict[str, Any]:
         """The fields, fit for JSON. Fractions become strings."""
@@ -88,6 +91,8 @@ class Report:
             "evaluations a step": f"{self.evals_per_step}, in {self.calls_per_step} call(s) of f",
             "storage": f"{self.storage} states",
         }
+        if self.ssp_coefficient:
+            rows["SSP coefficient"] = extent(self.ssp_coefficient)
         if self.damping < np.inf:
             rows["A-stable"] = answer(self.a_stable) + (
                 "" if self.a_stable else f", to {self.stability_angle:.1f} degrees"
@@ -140,4 +145,5 @@ def analyze(
         a_stable=angle == 90,
         stability_angle=angle,
         damping=damping(scheme) if scheme.implicit else float("inf"),
+        ssp_coefficient=facts.ssp_coefficient,
     )

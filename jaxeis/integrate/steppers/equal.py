@@ -29,6 +29,7 @@ from ..problem.field import check_signature, like_state
 from ..problem.span import Span
 from ..problem.system import Slope
 from .block import Block, carry, evaluate, extrapolate
+from .bounded import bounded_evals, bounded_offsets
 from .postprocess import postprocessing_weights
 from .protocol import Trial, Unprepared
 from .start import Start, accurate_start
@@ -72,12 +73,23 @@ class Equal(Unprepared):
     def start(self) -> Start:
         return accurate_start(self.tableau, self.postprocess)
 
+    @property
+    def ssp(self) -> float:
+        """The SSP coefficient that the first block has to honour, or 0."""
+        facts = self.tableau.facts
+        return facts.ssp_coefficient if facts and self.tableau.lead > 0 and not self.tableau.implicit else 0.0
+
+    @property
+    def _first_slopes(self) -> int:
+        """Those of the first block that the first step does not take itself."""
+        return self.tableau.stages * (self.ahead or bool(self.tableau.copies))
+
     def evals(self, first: bool) -> int:
         if not first:
             return self.tableau.stages - len(self.tableau.copies)
-        return (
-            self.start.evals if self.given is None else self.tableau.stages * (self.ahead or bool(self.tableau.copies))
-        )
+        if self.given is not None:
+            return self._first_slopes
+        return bounded_evals(np.asarray(self.nodes), self.ssp) + self._first_slopes if self.ssp else self.start.evals
 
     def no_work(self, dt: Array) -> Array | None:
         return None
@@ -104,11 +116,15 @@ class Equal(Unprepared):
 
     def begin(self, slope: Slope, front: Front, dt: Array) -> Trial:
         y, times = front.y, self.tableau.lead + self.nodes
-        if self.given is not None:
-            block = Block.of(unstack(self.given))
-            slopes = unstack(jax.vmap(slope)(times, self.given)) if self.evals(True) else self.idle(y, dt).slopes
-        else:
+        if self.given is None and not self.ssp:
             block, slopes = self.first_block(slope, y, dt, times)
+        else:
+            if self.given is None:
+                block = Block(y, bounded_offsets(slope, y, dt, np.asarray(times), self.ssp))
+            else:
+                block = Block.of(unstack(self.given))
+            entries = stack(block.entries()) if self.given is None else self.given
+            slopes = unstack(jax.vmap(slope)(times, entries)) if self._first_slopes else self.idle(y, dt).slopes
         if not self.ahead:  # The next step looks for a copied entry's slope in the block before.
             sources = {j: i for i, j in self.tableau.copies}
             slopes = [slopes[sources.get(j, j)] for j in range(len(slopes))]
@@ -159,7 +175,7 @@ class Equal(Unprepared):
         missed = subtract(subtract(there, here), integral(reach, reach * dt))
         theta, reach = since / jnp.where(dt == 0, 1, dt), jnp.where(reach == 0, 1, reach)
         share = theta / reach
-        if order is not None and order > len(nodes) + 1:
+        if order is not None and order > len(nodes) + (not self.ahead):
             # Spreading it as the interpolation error itself is spread gains the order that such a scheme has.
             whole = node_integral(nodes, reach)
             usable = (
