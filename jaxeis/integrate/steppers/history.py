@@ -45,8 +45,13 @@ class History(Unprepared):
     def value(self, front: Front, dt: Array, since: Array) -> Tree:
         """The integral of the slopes, with what that misses at the step's start spread over the step."""
         theta = since / jnp.where(dt == 0, 1, dt)
-        weights = [(since * theta**k - (-1) ** k * theta * dt) * (1 / (k + 1)) for k in range(len(front.powers))]
-        return add(front.y, add(weighted_sum(weights, front.powers), scale(theta, subtract(front.y, front.before))))
+        share = self.share(theta)
+        weights = [(since * theta**k - (-1) ** k * share * dt) * (1 / (k + 1)) for k in range(len(front.powers))]
+        return add(front.y, add(weighted_sum(weights, front.powers), scale(share, subtract(front.y, front.before))))
+
+    def share(self, theta: Array) -> Array:
+        """How that is spread: 0 at the step's end, and -1 at its start."""
+        return theta
 
     def misfit(self, front: Front, dt: Array) -> Tree:
         """What the integral of the slopes misses over the step."""

@@ -25,8 +25,9 @@ class Start:
     """Each slot's, as a fraction of the interval."""
     slots: np.ndarray
     weights: np.ndarray
-    kept: tuple[int, ...]
-    """The slots whose interpolant is the result."""
+    nodes: np.ndarray
+    on_nodes: np.ndarray
+    """From the slots to the slopes at the `nodes`, whose interpolant is the result."""
     error: np.ndarray
     """Weights for an estimate of the error."""
 
@@ -35,8 +36,9 @@ class Start:
         return len(self.slots)
 
     @property
-    def nodes(self) -> np.ndarray:
-        return self.times[list(self.kept)]
+    def last(self) -> int:
+        """The slot of the slope at the end."""
+        return int(self.on_nodes[-1].argmax())
 
     def slopes(self, slope: Slope, y: Tree, length: Array) -> Stacked:
         """Those of every slot. `slope` takes the time as a fraction of `length`."""
@@ -51,7 +53,7 @@ class Start:
 
     def on_slots(self, weights: Array) -> Array:
         """Weights for the slots, from a matrix of weights for the nodes."""
-        return product(weights, np.eye(len(self.times))[list(self.kept)])
+        return product(weights, self.on_nodes)
 
     def increments(self, slopes: Stacked, length: Array, positions: Array) -> Stacked:
         """The change in the state up to these fractions of the interval."""
@@ -75,7 +77,7 @@ def sweeping_start(order: int, nodes: int) -> Start:
     for k, slot in enumerate(slots):
         filled = max(slots[:k], default=0) + 1
         weights[k, :filled] = integral_weights(times[:filled], np.asarray(times[slot]))
-    return Start(order, times, np.array(slots), weights, tuple(range(nodes)), np.zeros(nodes))
+    return Start(order, times, np.array(slots), weights, times, np.eye(nodes), np.zeros(nodes))
 
 
 def accurate_start(tableau: Tableau, postprocess: bool = False) -> Start:
@@ -84,39 +86,44 @@ def accurate_start(tableau: Tableau, postprocess: bool = False) -> Start:
     return sweeping_start(order, order + 3)
 
 
-@cache
-def cheap_start() -> Start:
-    """For a tolerance: order 6 in 11 evaluations, with an error estimate.
+def cheap_start(stages: int) -> Start:
+    """For a tolerance: the cheapest start that has an error estimate, and slopes enough for these stages."""
+    return _dormand_prince() if stages <= 4 else _raised_dormand_prince()
 
-    It begins with Dormand and Prince's step of order 5, and Shampine's interpolant for it. Two slopes on that
-    interpolant give one of an order more. Two on this one, at Lobatto's points, give the result; its difference
-    from the first step is the estimate.
-    """
-    times = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1, 0.1, 0.9, 0.5 - 0.05**0.5, 0.5 + 0.05**0.5])
-    weights, unit = np.zeros((11, 11)), np.eye(11)
+
+@cache
+def _dormand_prince() -> Start:
+    """Dormand and Prince's step of order 5 in 7 evaluations, with the slope of Shampine's interpolant for it."""
+    times, weights, unit = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1]), np.zeros((7, 7)), np.eye(7)
     weights[1, :1] = [1 / 5]
     weights[2, :2] = [3 / 40, 9 / 40]
     weights[3, :3] = [44 / 45, -56 / 15, 32 / 9]
     weights[4, :4] = [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729]
     weights[5, :5] = [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656]
     weights[6, :6] = [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84]
-    bulge = np.zeros(11)
+    error = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+    bulge = np.zeros(7)
     bulge[[0, 2, 3]] = [-12715105075 / 11282082432, 87487479700 / 32700410799, -10690763975 / 1880347072]
     bulge[[4, 5, 6]] = [701980252875 / 199316789632, -1453857185 / 822651844, 69997945 / 29380423]
+    # The interpolant is Hermite's cubic, plus θ²(1 - θ)² times the bulge.
+    theta, missed = np.linspace(0, 1, 4)[:, None], weights[6] - (unit[0] + unit[6]) / 2
+    slopes = (1 - theta) * unit[0] + theta * unit[6] + theta * (1 - theta) * (6 * missed + (2 - 4 * theta) * bulge)
+    return Start(5, times, np.arange(7), weights, theta[:, 0], slopes, error)
 
-    def hermite(known: list[int], time: Array) -> np.ndarray:
-        """From these slopes, and the state at both ends."""
-        nodes, end = times[known], np.ones(())
-        missed = weights[6] - integral_weights(nodes, end) @ unit[known]
-        return (
-            integral_weights(nodes, time) @ unit[known]
-            + node_integral(nodes, time) / node_integral(nodes, end) * missed
-        )
 
-    for k in (7, 8):
-        weights[k] = hermite([0, 6], times[k, ...]) + (times[k] * (1 - times[k])) ** 2 * bulge
-    for k in (9, 10):
-        weights[k] = hermite([0, 7, 8, 6], times[k, ...])
-    kept = [0, 7, 9, 10, 8, 6]
-    error = integral_weights(times[kept], np.ones(())) @ unit[kept] - weights[6]
-    return Start(6, times, np.arange(11), weights, tuple(kept), error)
+@cache
+def _raised_dormand_prince() -> Start:
+    """Order 6 in 11 evaluations.
+
+    Two slopes on Shampine's interpolant give one of an order more. Two on this one, at Lobatto's points, give the
+    result; its difference from Dormand and Prince's step is the estimate.
+    """
+    base, unit = _dormand_prince(), np.eye(11)
+    times, weights = np.append(base.times, [0.1, 0.9, 0.5 - 0.05**0.5, 0.5 + 0.05**0.5]), np.pad(base.weights, (0, 4))
+    weights[7:9, :7] = integral_weights(base.nodes, times[7:9]) @ base.on_nodes
+    known, kept, end = [0, 7, 8, 6], [0, 7, 9, 10, 8, 6], np.ones(())
+    missed = weights[6] - integral_weights(times[known], end) @ unit[known]
+    shares = node_integral(times[known], times[9:]) / node_integral(times[known], end)
+    weights[9:] = integral_weights(times[known], times[9:]) @ unit[known] + np.outer(shares, missed)
+    error = integral_weights(times[kept], end) @ unit[kept] - weights[6]
+    return Start(6, times, np.arange(11), weights, times[kept], unit[kept], error)

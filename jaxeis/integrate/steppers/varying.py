@@ -12,9 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...analysis.conditions import Conditions
-from ...runtime.arrays import Array, add, is_traced, magnitude, namespace, scale, subtract
+from ...runtime.arrays import Array, add, cast, is_traced, magnitude, namespace, scale, subtract
 from ...runtime.sums import combine, listed, minus, polynomial, row, weighted_sums
-from ...schemes.order import entry_defects, integral_weights, power_weights, product, truncation_vector, value_weights
+from ...schemes.order import (
+    entry_defects,
+    integral_weights,
+    node_integral,
+    power_weights,
+    product,
+    truncation_vector,
+    value_weights,
+)
 from ...schemes.scheme import Coefficients
 from ..problem.system import Slope
 from .block import Block, evaluate, extrapolate, shifted
@@ -44,6 +52,8 @@ class Varying(History):
     """What those two miss at the leading order, as polynomials in `ratio - 1`; shape (stages, 2)."""
     from_start: Array
     """From the start's slopes to `Front.powers`, its gain, its error, and the error that a block step would have."""
+    spread: Array
+    """The polynomial `share(θ) / θ`."""
     real_extent: Array | None
     """Of stability, where it is known."""
     start: Start = field(metadata={"static": True})
@@ -59,7 +69,7 @@ class Varying(History):
             raise ValueError(
                 f"This scheme cannot change its step: {cause}. Give steps or dt, or choose another scheme."
             )
-        xp, start, facts = namespace(tableau), start or cheap_start(), tableau.facts
+        xp, start, facts = namespace(tableau), start or cheap_start(tableau.stages), tableau.facts
         stages, nodes, a = tableau.stages, tableau.c - tableau.c.max(), tableau.A[-1]
         R = np.zeros((stages, stages)) if tableau.R is None else tableau.R
         # The terms are far larger than their sums, so known ones are summed in extended precision.
@@ -97,6 +107,7 @@ class Varying(History):
             from_offsets,
             product(power_weights(ratios - 1), missed) if (tableau.order or degree + 1) == stages + 1 else None,
             xp.concatenate([start.on_slots(xp.concatenate(on_nodes)), start.error[None]]),
+            _spread(fine),
             facts and np.array(facts.extents[0]),
         )
         return Varying(*jax.tree.map(lambda x: x.astype(float), tables), start, degree + 1, facts)  # type: ignore[call-arg]
@@ -109,6 +120,9 @@ class Varying(History):
     def start_power(self) -> int:
         return min(self.power, self.start.order)
 
+    def share(self, theta: Array) -> Array:
+        return theta * polynomial([cast(x, theta) for x in self.spread], theta)
+
     def restarts(self, first: bool, log_ratio: Array, rejections: Array) -> Array:
         return jnp.bool_(False)
 
@@ -120,7 +134,7 @@ class Varying(History):
         sums = listed(combine(self.from_start, _totals(self.from_start, self.terms), slopes))
         gain, *errors = scale(dt, sums[self.terms :])
         moved, lost = shifted(y, gain)
-        ends = [(y, row(slopes, 0)), (subtract(moved, errors[1]), row(slopes, self.start.kept[-1]))]
+        ends = [(y, row(slopes, 0)), (subtract(moved, errors[1]), row(slopes, self.start.last))]
         return Trial(Front(moved, y, lost, sums[: self.terms]), errors[0], ends, other_error=errors[1])
 
     def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array) -> Trial:
@@ -139,6 +153,17 @@ class Varying(History):
         return Trial(
             Front(moved, front.y, lost, powers), error, [(add(front.y, block.offsets[i]), slopes[i]) for i in ends]
         )
+
+
+def _spread(nodes: Array) -> Array:
+    """Spreading the misfit as the error of interpolation is itself spread gains an order between the steps.
+
+    Where that error all but cancels over the step, as on Radau's nodes, the misfit does not show it.
+    """
+    points = -np.arange(1, len(nodes) + 2) / (len(nodes) + 1)
+    errors = node_integral(nodes, points)
+    whole = errors[-1] / (errors[-1] ** 2 + 0.003 * (errors**2).max())
+    return product(power_weights(points), 1 - whole * (errors / points + errors[-1]))
 
 
 def _totals(matrix: Array, stages: int) -> Array:
