@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from ..runtime.arrays import Array, Tree, magnitude, pattern
 from ..runtime.packing import Packing
-from ..schemes.catalogue import TEAM, as_scheme
 from .control.adaptive import Adaptive
 from .control.estimate import Guard
 from .control.even import Even
@@ -83,12 +82,15 @@ def _adaptive(recipe: Recipe, request: Request, system: System, accuracy: Accura
 
 
 def _explicit(recipe: Recipe, request: Request, system: System, accuracy: Accuracy, tableau: Tableau) -> Job:
-    stepper = Team.led_by(*(Varying.of(tableau_of(as_scheme(x))) for x in TEAM)) if recipe.team else Varying.of(tableau)
+    stepper, chooser = Varying.of(tableau if recipe.explicit is None else tableau_of(recipe.explicit)), None
+    if recipe.explicit is not None and recipe.explicit.companion is not None:
+        companion = Varying.of(tableau_of(recipe.explicit.companion))
+        stepper, chooser = Team.led_by(stepper, companion), TeamChoice(companion.power)
     pace, size = _adaptive(recipe, request, system, accuracy, stepper.inhibiting), sum(x.size for x in system.y0)
     guards: list[Guard[Tree]] = [*pace.guards]
     if stepper.real_extent is not None and isinstance(size, int) and size <= sign.MOST_UNKNOWNS:
         guards.append(sign.KeepSign(stepper.power))
-    pace = replace(pace, guards=tuple(guards), chooser=TeamChoice() if recipe.team else None, second_start=True)
+    pace = replace(pace, guards=tuple(guards), chooser=chooser, second_start=True)
     return Job(system, stepper, pace, first_failure())
 
 

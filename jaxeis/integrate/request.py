@@ -41,8 +41,8 @@ class Recipe(NamedTuple):
     """What is compiled in."""
 
     scheme: Scheme | None
-    team: bool
-    """Whether adaptive steps are left to the catalogue's team."""
+    explicit: Scheme | None
+    """With its companion, for adaptive steps that are not implicit. None where the coefficients are traced."""
     max_steps: int
     postprocess: bool
     dense: int

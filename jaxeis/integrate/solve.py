@@ -14,7 +14,7 @@ from ..linear.dense import MOST_UNKNOWNS
 from ..runtime import mesh
 from ..runtime.arrays import Array, Scalar, Tree, is_traced
 from ..runtime.packing import is_mapped
-from ..schemes.catalogue import STIFF, as_scheme
+from ..schemes.catalogue import STIFF, as_scheme, default_for
 from ..schemes.scheme import Scheme, hides_a_diagonal
 from .compiled import run
 from .control.even import Even
@@ -203,9 +203,10 @@ def solve(
             loop._replace(most_native=solver.most_native, saved_bytes=_STIFF_SAVED_BYTES),
         )
     flags = (bool(postprocess), stored, bool(progress), bool(initialize))
+    known = None if request.scheme else scheme
     recipe = Recipe(
-        None if request.scheme else scheme,
-        team,
+        known,
+        default_for(pace.known_rtol()) if team and isinstance(pace, Accuracy) else known,
         max_steps,
         *flags,
         loop,

@@ -6,16 +6,21 @@ from importlib.resources import files
 from . import json_format
 from .paper import PAPER_SCHEMES
 from .peer import peer6
-from .scheme import Scheme, checked
+from .scheme import Scheme, checked, entries_of
 
 DEFAULT, STIFF = "accurate6", "peer6"
-TEAM = ("accurate6", "stable6")
-"""The default for adaptive steps: a leader and its companion, on the same nodes."""
+COMPANIONS = {"accurate6": "stable6", "cheap4": "stable4"}
+"""The default for adaptive steps is a leader with its companion."""
+_LOOSE, _LOOSE_RTOL = "cheap4", 5e-5
+"""This one leads from this tolerance up."""
 
 PURPOSES = {
     "accurate6": "the default: most accurate for the work",
     "stable6": "its companion, for loose errors and decays",
     "cheap4": "errors of 1e-3 to 1e-5",
+    "stable4": "its companion",
+    "ssp4": "shocks: keeps the bounds that Euler's method keeps",
+    "ssp5": "the same at order 5, on shorter steps",
     "wide3": "wide stability, for the method of lines",
     "parallel5": "one batched call of f a step",
     "peer6": "stiff problems; implicit",
@@ -49,6 +54,23 @@ def _load(name: str) -> Scheme:
         if scheme.name == name:
             return scheme
     return json_format.decode((files(__package__) / "learned" / f"{name}.json").read_bytes(), name)
+
+
+@cache
+def team(leader: str) -> Scheme:
+    """A built-in scheme, with its companion."""
+    A, B, c, R = entries_of(_load(leader))
+    return Scheme(A, B, c, R, leader, companion=_load(COMPANIONS[leader]))
+
+
+def with_companion(scheme: Scheme) -> Scheme:
+    """`scheme`, with the companion that it has in the default if it is one of those."""
+    return team(scheme.name) if scheme.name in COMPANIONS and scheme == _load(scheme.name) else scheme
+
+
+def default_for(rtol: float | None) -> Scheme:
+    """The default for adaptive steps at this tolerance, which is None if it is traced."""
+    return team(_LOOSE if rtol is not None and rtol >= _LOOSE_RTOL else DEFAULT)
 
 
 def as_scheme(scheme: Scheme | str | None) -> Scheme:

@@ -4,12 +4,13 @@ import json
 import re
 from collections.abc import Mapping
 from fractions import Fraction
+from textwrap import indent
 from typing import Any
 
 from .entries import plain_text
 from .scheme import Scheme, entries_of
 
-FORMAT, VERSION = "jaxeis-scheme", 1
+FORMAT, VERSION = "jaxeis-scheme", 2
 
 _COEFFICIENTS = ("c", "A", "B", "R")
 _RESERVED = ("format", "version", "name", *_COEFFICIENTS)
@@ -17,23 +18,32 @@ _STRING = re.compile(r'("(?:[^"\\]|\\.)*")')
 
 
 def encode(scheme: Scheme, notes: Mapping[str, str]) -> bytes:
-    """One matrix row a line. Floats are written with all their digits, and fractions as strings."""
+    """One matrix row a line. Floats are written with all their digits, and fractions as strings.
 
+    Only a companion needs version 2, so earlier releases can read any other file.
+    """
+    reserved = _RESERVED + ("companion",) * (scheme.companion is not None)
+    for key, value in notes.items():
+        if not (isinstance(key, str) and isinstance(value, str)) or _is_coefficient(key) or key in reserved:
+            raise ValueError(f"The note {key!r} must be a string, under a key that the format does not use.")
+    head = {"format": FORMAT, "version": 1 if scheme.companion is None else 2, "name": scheme.name, **notes}
+    return (_object(scheme, head) + "\n").encode()
+
+
+def _object(scheme: Scheme, head: Mapping[str, object]) -> str:
     def row(entries: Any) -> str:
         return json.dumps(
             [(int(x) if x.denominator == 1 else str(x)) if isinstance(x, Fraction) else x for x in entries]
         )
 
-    for key, value in notes.items():
-        if not (isinstance(key, str) and isinstance(value, str)) or _is_coefficient(key) or key in _RESERVED:
-            raise ValueError(f"The note {key!r} must be a string, under a key that the format does not use.")
-    head = {"format": FORMAT, "version": VERSION, "name": scheme.name, **notes}
-    lines = [f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in head.items()]
+    lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in head.items()]
     for key in _COEFFICIENTS:
         if (entries := getattr(entries_of(scheme), key)) is not None:
-            text = row(entries) if key == "c" else "[\n    " + ",\n    ".join(map(row, entries)) + "\n  ]"
-            lines.append(f'  "{key}": {text}')
-    return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+            text = row(entries) if key == "c" else "[\n  " + ",\n  ".join(map(row, entries)) + "\n]"
+            lines.append(f'"{key}": {text}')
+    if scheme.companion is not None:
+        lines.append('"companion": ' + _object(scheme.companion, {"name": scheme.companion.name}))
+    return "{\n" + indent(",\n".join(lines), "  ") + "\n}"
 
 
 def decode(data: bytes, default_name: str) -> Scheme:
@@ -42,12 +52,19 @@ def decode(data: bytes, default_name: str) -> Scheme:
         raise ValueError('it must hold one JSON object, with the keys "A", "B" and "c".')
     if document.get("format", FORMAT) != FORMAT:
         raise ValueError(f'"format" is {document["format"]!r}, not "{FORMAT}", so this is no scheme file.')
-    version = document.get("version", VERSION)
+    version = document.get("version", 2 if isinstance(document.get("companion"), dict) else 1)
     version = int(version) if isinstance(version, str) and re.fullmatch(r"[0-9]{1,9}", version) else version
     if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
-        raise ValueError(f'"version" is {version!r}. It must be the number {VERSION}.')
+        raise ValueError(f'"version" is {version!r}. It must be a number from 1 to {VERSION}.')
     if version > VERSION:
         raise ValueError(f'"version" is {version}, but this jaxeis reads up to version {VERSION}. Upgrade jaxeis.')
+    if version < 2 and isinstance(second := document.get("companion"), dict) and "A" in second:
+        raise ValueError('a "companion" needs "version": 2.')
+    return _scheme(document, default_name, has_companion=version >= 2)
+
+
+def _scheme(document: dict[str, Any], default_name: str | None, has_companion: bool) -> Scheme:
+    """In version 1, "companion" is a note like any other."""
     for key, value in document.items():
         # A misspelt "R" must not be dropped in silence: the scheme would run, and be wrong.
         if key not in _RESERVED and (
@@ -63,7 +80,22 @@ def decode(data: bytes, default_name: str) -> Scheme:
     name = document.get("name", default_name)
     if not isinstance(name, str | None):
         raise ValueError('"name" must be a string.')
-    return Scheme(document["A"], document["B"], document["c"], document.get("R"), name)
+    companion = _companion(document) if has_companion else None
+    return Scheme(document["A"], document["B"], document["c"], document.get("R"), name, companion=companion)
+
+
+def _companion(document: dict[str, Any]) -> Scheme | None:
+    for key, value in document.items():
+        if key != "companion" and isinstance(value, dict) and "A" in value:
+            raise ValueError(f'the key "{key}" is unknown. A second scheme goes under "companion".')
+    if (given := document.get("companion")) is None:
+        return None
+    if not isinstance(given, dict) or "companion" in given:
+        raise ValueError('"companion" must be one JSON object, with the keys "A", "B" and "c" and no companion.')
+    try:
+        return _scheme(given, None, has_companion=False)
+    except ValueError as error:
+        raise ValueError(f'in "companion", {error}') from None
 
 
 def _is_coefficient(key: str) -> bool:

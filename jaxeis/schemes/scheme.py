@@ -23,16 +23,14 @@ class Coefficients(NamedTuple):
 
 
 class _Source:
-    """The name and the entries as they were given, carried through a pytree's structure.
+    """The name, the companion and the entries as they were given, carried through a pytree's structure.
 
     All explicit sources compare equal, so that different schemes can be stacked for `vmap`. One applies
     only to the very arrays that it came with: a gradient of `eis2` is not `eis2`.
     """
 
-    def __init__(
-        self, name: str | None, entries: Coefficients | None, arrays: tuple[Any, ...], implicit: bool | None
-    ) -> None:
-        self.name, self.entries, self.arrays, self.implicit = name, entries, arrays, implicit
+    def __init__(self, known: dict[str, Any], arrays: tuple[Any, ...], implicit: bool | None) -> None:
+        self.known, self.arrays, self.implicit = known, arrays, implicit
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Source) and bool(self.implicit) == bool(other.implicit)
@@ -58,6 +56,8 @@ class Scheme:
         R: lower triangular, shape (stages, stages), or None where entries are independent. With a diagonal,
             the scheme is `implicit`.
         name: a label for reports and files.
+        companion: a scheme with the same `c` and wider stability, for adaptive steps to change to where that suits
+            them. It is no leaf: a scheme whose coefficients are traced runs alone.
 
     Coefficients may be arrays, tracers, or nested lists of numbers, `Fraction`s or strings like "7/6".
     Known ones are held as NumPy arrays, so they keep double precision whether or not JAX has it on,
@@ -69,11 +69,14 @@ class Scheme:
     c: Array
     R: Array | None
     name: str | None
+    companion: "Scheme | None" = None
     _entries: Coefficients | None
     _implicit: bool | None
     """None if the values of `R` were never known."""
 
-    def __init__(self, A: Any, B: Any, c: Any, R: Any = None, name: str | None = None) -> None:
+    def __init__(
+        self, A: Any, B: Any, c: Any, R: Any = None, name: str | None = None, *, companion: "Scheme | None" = None
+    ) -> None:
         if name is not None and not isinstance(name, str):
             raise TypeError(f"name must be a string or None, not {type(name).__name__}.")
         arrays: dict[str, Any] = {}
@@ -86,6 +89,9 @@ class Scheme:
         _check(**arrays)
         known = None if is_traced(arrays) else Coefficients(**entries)
         self.__dict__.update(arrays, name=name, _entries=known, _implicit=_has_diagonal(arrays["R"]))
+        if companion is not None:
+            _check_companion(self, companion)
+            self.__dict__.update(companion=companion)
 
     @property
     def stages(self) -> int:
@@ -107,7 +113,7 @@ class Scheme:
         if is_traced(self._arrays()):
             return id(self)
         values = (None if x is None else (np.shape(x), *np.ravel(x).tolist()) for x in self._arrays())
-        return self.name, *values
+        return self.name, self.companion, *values
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Scheme) and self._identity() == other._identity()
@@ -122,20 +128,24 @@ class Scheme:
             return np.array2string(values, separator=", ", formatter={"object": str}, prefix="    A=")
 
         shown = zip(_KEYS, self._entries or self._arrays())
-        return "Scheme(\n" + "".join(f"    {k}={show(v)},\n" for k, v in shown) + f"    name={self.name!r},\n)"
+        lines = [*(f"{k}={show(v)}" for k, v in shown), f"name={self.name!r}"]
+        if self.companion is not None:
+            lines.append("companion=" + repr(self.companion).replace("\n", "\n    "))
+        return "Scheme(\n" + "".join(f"    {line},\n" for line in lines) + ")"
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], _Source]:
         children = [(jax.tree_util.GetAttrKey(key), x) for key, x in zip(_KEYS, self._arrays())]
         if self._entries is None:
-            return children, _Source(None, None, (), self._implicit)
-        return children, _Source(self.name, self._entries, self._arrays(), self._implicit)
+            return children, _Source({}, (), self._implicit)
+        known = {"name": self.name, "companion": self.companion, "_entries": self._entries}
+        return children, _Source(known, self._arrays(), self._implicit)
 
     @classmethod
     def tree_unflatten(cls, source: _Source, children: Any) -> "Scheme":
         scheme = object.__new__(cls)
         same = all(new is old for new, old in zip(children, source.arrays))
-        name, entries = (source.name, source.entries) if same else (None, None)
-        scheme.__dict__.update(zip(_KEYS, children), name=name, _entries=entries, _implicit=source.implicit)
+        scheme.__dict__.update(zip(_KEYS, children), name=None, _entries=None, _implicit=source.implicit)
+        scheme.__dict__.update(source.known if same else {})
         return scheme
 
 
@@ -177,6 +187,17 @@ def _check(A: Any, B: Any, c: Any, R: Any) -> None:
             "R has entries above its diagonal, so the scheme is fully implicit. "
             "Entries are solved for one at a time: R must be lower triangular."
         )
+
+
+def _check_companion(scheme: Scheme, companion: object) -> None:
+    if not isinstance(companion, Scheme):
+        raise TypeError(f"companion must be a Scheme or None, not {type(companion).__name__}.")
+    if is_traced(scheme, companion):
+        raise ValueError("A scheme with a companion needs known coefficients, and these are traced. Leave it out.")
+    if not np.array_equal(scheme.c, companion.c):
+        raise ValueError(f"companion has c = {companion.c}. It must have the same nodes as its scheme, {scheme.c}.")
+    if scheme.implicit or companion.implicit or companion.companion is not None:
+        raise ValueError("A scheme and its companion must be explicit, and the companion can have none of its own.")
 
 
 def checked(scheme: Scheme) -> Scheme:

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm, expm_frechet
 from support import assert_close, scipy_solve
 
-from jaxeis import solve
+from jaxeis import Scheme, get_scheme, solve
 from jaxeis.studies.detest import DETEST
 
 # A rotation, and a fast decay that it feeds.
@@ -31,7 +31,23 @@ def test_each_lane_has_the_scheme_that_suits_it():
     assert team.evals[0] == alone.evals[0]
     # Tsit5 is stable to 3.5 in 6 evaluations. A named scheme is used alone, and accurate6 is stable to 1.45.
     assert team.evals[1] < 1.25 * 6 * 30 * 40 / 3.5 and alone.evals[1] > 0.9 * 6 * 30 * 40 / 1.45
-    assert team.evals.tolist() == pytest.approx([int(run(*x).evals) for x in zip(rates, tolerances)], rel=0.02)
+    assert team.evals.tolist() == pytest.approx([int(jax.jit(run)(*x).evals) for x in zip(rates, tolerances)], rel=0.02)
+
+
+def test_a_known_loose_tolerance_has_schemes_of_four_stages():
+    known, traced = run(0.1, 1e-3), jax.jit(run)(0.1, 1e-3)
+    assert_close(known.ys, np.array([expm(t * (ROTATION + 0.1 * DECAY)) @ START for t in known.ts]), 1e-2)
+    assert known.evals < 4.5 * known.steps and traced.evals > 5.5 * traced.steps
+    # Stability limits the step, and their companion reaches 3.4 in 4 evaluations.
+    assert run(40.0, 1e-3).evals < 1.3 * 4 * 30 * 40 / 3.4
+
+
+def test_a_scheme_of_ones_own_may_have_a_companion():
+    A, B, c, R = jax.tree.leaves(get_scheme("accurate6"))
+    own = run(40.0, 1e-6, Scheme(A, B, c, R, companion=get_scheme("stable6")))
+    assert own.evals == run(40.0, 1e-6).evals < 0.6 * run(40.0, 1e-6, "accurate6").evals
+    with pytest.raises(ValueError, match="same nodes"):
+        Scheme(A, B, c, R, companion=get_scheme("ssp4"))
 
 
 def test_reverse_mode_repeats_each_change_of_scheme():

@@ -20,8 +20,11 @@ FINGERPRINTS = {
     "cheap4": "b6701d39c135",
     "wide3": "5389bb24ac20",
     "parallel5": "5ef76fe40e94",
+    "stable4": "83a6ba005726",
+    "ssp4": "48cfa8466a0c",
+    "ssp5": "79596310942b",
 }
-ORDERS = {"accurate6": 7, "stable6": 6, "cheap4": 5, "wide3": 4, "parallel5": 6}
+ORDERS = {"accurate6": 7, "stable6": 6, "cheap4": 5, "wide3": 4, "parallel5": 6, "stable4": 4, "ssp4": 4, "ssp5": 5}
 
 
 def errors_of(scheme, problems=None, **options):

@@ -17,6 +17,10 @@ VERSION_1 = """{"format": "jaxeis-scheme", "version": 1, "name": "eis2",
  "c": ["1/2", 0], "A": [["-1/6", "7/6"], ["-1/6", "7/6"]],
  "B": [["55/24", "-17/24"], ["25/24", "1/24"]]}
 """
+VERSION_2 = """{"format": "jaxeis-scheme", "version": 2, "name": "pair",
+ "c": [0], "A": [[1]], "B": [[1]],
+ "companion": {"name": null, "c": [0], "A": [[1]], "B": [["1/2"]]}}
+"""
 quick = settings(max_examples=80, derandomize=True, deadline=None, database=None)
 
 
@@ -67,7 +71,7 @@ def test_only_the_coefficients_are_required(tmp_path):
         ('"55/24"', "55/24", 'line 3.*"B".*in quotes'),
         ('"55/24"', "true", r"B\[0\]\[0\]"),
         ('"55/24"', "1e999", r"B\[0\]\[0\].*finite"),
-        ('"version": 1', '"version": 2', "version.*Upgrade"),
+        ('"version": 1', '"version": 3', "version.*Upgrade"),
         ("jaxeis-scheme", "other", "format"),
         ('"c"', '"times"', '"c" is missing'),
         ('"name": "eis2"', '"r": [[0, 0], [1, 0]]', '"r" is unknown'),
@@ -80,6 +84,35 @@ def test_only_the_coefficients_are_required(tmp_path):
 def test_a_bad_file_is_named_with_its_key_and_cause(tmp_path, old, new, cause):
     with pytest.raises(SchemeFileError, match="scheme.json: .*" + cause):
         load(tmp_path, VERSION_1.replace(old, new))
+
+
+def test_a_companion_is_kept_and_only_it_needs_version_2(tmp_path):
+    scheme = Scheme([[1]], [[1]], [0], name="pair", companion=Scheme([[1]], [["1/2"]], [0]))
+    assert load(tmp_path, VERSION_2) == scheme != Scheme([[1]], [[1]], [0], name="pair")
+    for saved, version in ((scheme, 2), (scheme.companion, 1)):
+        save_scheme(saved, tmp_path / "saved.json")
+        assert load_scheme(tmp_path / "saved.json") == saved
+        assert json.loads((tmp_path / "saved.json").read_text())["version"] == version
+
+
+def test_in_version_1_a_note_may_be_called_companion(tmp_path):
+    assert load(tmp_path, VERSION_1.replace('"c":', '"companion": "a paper", "c":')) == get_scheme("eis2")
+
+
+@pytest.mark.parametrize(
+    "old, new, cause",
+    [
+        ('null, "c": [0]', 'null, "c": [1]', "same nodes"),
+        ('"1/2"', '"1/0"', 'in "companion", B.*zero denominator'),
+        ('"companion"', '"compainon"', "second scheme goes under"),
+        ('"name": null', '"companion": {}', "no companion"),
+        ('"version": 2', '"version": 1', '"companion" needs "version": 2'),
+    ],
+    ids=range(5),
+)
+def test_a_bad_companion_is_named(tmp_path, old, new, cause):
+    with pytest.raises(SchemeFileError, match=cause):
+        load(tmp_path, VERSION_2.replace(old, new))
 
 
 @every_scheme

@@ -20,7 +20,6 @@ from .state import BEGIN, DONE, LOCATE, Clock, Control, Occurrence, Position, le
 from .stepping import Stepping
 from .watching import Locating
 
-
 _FIRST_WINDOW = 1e-4
 """As a share of the span. The first step says nothing of how fast a condition on the time may switch."""
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ...runtime.arrays import Array, Tree, cast, magnitude
+from ...runtime.arrays import Array, Tree, cast, is_traced, magnitude
 from ...runtime.packing import Packing
 
 Norm = Callable[[list[Array]], Array]
@@ -44,6 +45,12 @@ class Accuracy(NamedTuple):
     """The tolerance as one relative number."""
     max_dt: Array
     first_dt: Array | None
+
+    def known_rtol(self) -> float | None:
+        """The tightest `rtol`, unless it is traced."""
+        if is_traced(rtol := self.tolerance.rtol):
+            return None
+        return min(float(np.min(x, initial=np.inf)) for x in jax.tree.leaves(rtol))
 
     def packed(self, packing: Packing) -> "Accuracy":
         return self._replace(tolerance=Tolerance(*map(packing.pack_sizes, self.tolerance)))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...runtime.arrays import Array, get
+from ...runtime.arrays import Array, get, is_traced, select
 from .varying import Varying
 
 _CAUTION = 2.0
@@ -24,22 +24,31 @@ class Team(Varying):
     @staticmethod
     def led_by(leader: Varying, companion: Varying) -> "Team":
         """A change of step does not cost the companion an order, so it has no defects to mend."""
-        assert leader.defects is not None
-        slopes, offsets = companion.from_slopes.copy(), companion.from_offsets.copy()
-        slopes[-1], offsets[-1] = _CAUTION * slopes[-1], _CAUTION * offsets[-1]
+
+        def cautious(table: Array) -> Array:
+            """Its last row gives the error estimate."""
+            return table * np.append(np.ones(len(table) - 1), _CAUTION)[:, None]
+
         companion = replace(
             companion,
-            from_slopes=slopes,
-            from_offsets=offsets,
-            defects=leader.defects * np.array([0, 1]),
+            R=np.zeros_like(companion.B) if companion.R is None and leader.R is not None else companion.R,
+            from_slopes=cautious(companion.from_slopes),
+            from_offsets=cautious(companion.from_offsets),
+            defects=None if leader.defects is None else leader.defects * np.array([[0, 1]]),
         )
+        if leader.R is None and companion.R is not None:
+            leader = replace(leader, R=np.zeros_like(leader.B))
         return Team(*(getattr(leader, x.name) for x in fields(leader)), companion)  # type: ignore[call-arg]
 
     def member(self, first: bool, wide: Array, cache: None, live: Array, judged: bool) -> "Team":
         """The companion if `wide`. Its tables are arrays of scalars, read from one row of a table of both schemes."""
         if first:
             return self
-        own, other = ([np.asarray(getattr(x, name), float) for name in _TABLES] for x in (self, self.companion))
+        names = [name for name in _TABLES if getattr(self, name) is not None]
+        own, other = ([getattr(x, name) for name in names] for x in (self, self.companion))
+        if is_traced(own, other):
+            return replace(self, **dict(zip(names, select(wide, other, own))))
+        own, other = ([np.asarray(table, float) for table in tables] for tables in (own, other))
         differ = [a != b for a, b in zip(own, other)]
         rows = [np.concatenate([table[mask] for table, mask in zip(tables, differ)]) for tables in (own, other)]
         chosen, tables = iter(jnp.unstack(get(np.stack(rows), wide.astype(jnp.int32)))), []
@@ -47,4 +56,4 @@ class Team(Varying):
             tables.append(table := table.astype(object))
             for index in np.argwhere(mask):
                 table[tuple(index)] = next(chosen)
-        return replace(self, **{name: table[()] for name, table in zip(_TABLES, tables)})  # type: ignore[arg-type]
+        return replace(self, **{name: table[()] for name, table in zip(names, tables)})  # type: ignore[arg-type]

@@ -9,8 +9,9 @@ from ...problem.system import System
 from ..estimate import Chooser, Estimate, Limit
 from ..pace import Situation
 
-_CURVATURES = (500.0, 900.0)
-"""The companion takes over below the first, where accuracy is loose or no concern, until the second."""
+_CURVATURE, _FOR_EACH_POWER, _BACK = 500.0, 6.0, 1.8
+"""A companion whose error goes with the sixth power of the step takes over below the first, where accuracy is loose or
+no concern. Each power more multiplies that by the second. It hands back at the third times as much."""
 _MISFIT = 4.0
 """How far the slopes may miss their step."""
 
@@ -22,6 +23,9 @@ class TeamChoice(Chooser[Array]):
     Beyond its stability region the leader's estimate has blind spots, which the misfit of the slopes has not.
     """
 
+    power: int
+    """The companion's."""
+
     def init(self, system: System) -> Array:
         return jnp.bool_(False)
 
@@ -32,8 +36,9 @@ class TeamChoice(Chooser[Array]):
         attempt = estimate.attempt
         dt = attempt.system.span.direction * attempt.size
         misfit = estimate.largest(lambda _, trial: estimate.stepper.misfit(trial.front, dt)) * (1 / _MISFIT**2)
+        least = _CURVATURE * _FOR_EACH_POWER ** (self.power - 6)
         if attempt.first:
-            return Limit(jnp.maximum(error, misfit), estimate.curvature < _CURVATURES[0] ** 2, state)
+            return Limit(jnp.maximum(error, misfit), estimate.curvature < least**2, state)
         unstable = (misfit > error) & (misfit > estimate.rounding)
-        gentle = estimate.curvature < jnp.where(state, _CURVATURES[1] ** 2, _CURVATURES[0] ** 2)
+        gentle = estimate.curvature < jnp.where(state, (_BACK * least) ** 2, least**2)
         return Limit(jnp.maximum(error, misfit), gentle | unstable, state | unstable)
