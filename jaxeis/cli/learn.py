@@ -3,6 +3,7 @@
 examples:
   jaxeis learn --init eis3a --problem pendulum kepler --out mine.json
   jaxeis learn --init accurate6 --rtol 1e-7 --problem model.py:problems --out mine.json
+  jaxeis learn --stages 5 --ssp 1.5 --out mine.json
   jaxeis learn --stages 5 --stability 1 1 --problem model.py:problems --out mine.json
 """
 
@@ -23,11 +24,12 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "seed": {"type": int, "help": "for the random starts (0)"},
     "starts": {"type": int, "help": "random starts (32)"},
     "iterations": {"type": int, "help": "Adam steps through the solver (200)"},
-    "polish": {"type": int, "help": "BFGS iterations afterwards (5 x iterations; 20 x with --rtol)"},
+    "polish": {"type": int, "help": "BFGS iterations afterwards (5 x iterations)"},
     "steps": {"type": int, "nargs": "+", "metavar": "N", "help": "step counts (for 400 and 800 evaluations)"},
     "rtol": {"type": float, "nargs": "+", "help": "in place of steps: train through the adaptive solver"},
     "truncation_order": {"type": int, "metavar": "P", "help": "less than the stages allows wide stability (stages)"},
     "hold_nodes": {"action": "store_true", "default": None, "help": "keep the nodes c of the --init scheme"},
+    "ssp": {"type": float, "metavar": "C", "help": "keep this SSP coefficient, at the highest order that can"},
     "error": {"choices": list(MEASURES), "help": "the error measure (trajectory)"},
     "stability": {"type": float, "nargs": 2, "metavar": ("REAL", "IMAG"), "help": "extents to keep (0.3 0)"},
     "max_coefficient": {"type": float, "metavar": "SIZE", "help": "bound on the coefficients (to suit the stages)"},
@@ -73,8 +75,10 @@ def run(options: Namespace) -> tuple[str, Any]:
     save_scheme(result.scheme, options.out, notes=notes)
     report, history = analyze(result.scheme), result.history.tolist()
     lines = [str(report), *([f"Loss (mean log10 error): {history[0]:.2f} to {history[-1]:.2f}."] if history else [])]
+    if result.cost is not None:
+        lines.append(f"On held-back starts it needs {result.cost:.2f} of the default's evaluations.")
     lines.append(
         ("Interrupted. Saved the best scheme so far to" if result.interrupted else "Saved to") + f" {options.out}."
     )
     data = {"file": options.out, "interrupted": result.interrupted, "history": history, "report": report.as_dict()}
-    return "\n".join(lines), data
+    return "\n".join(lines), data | ({} if result.cost is None else {"cost": result.cost})

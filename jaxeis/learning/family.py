@@ -7,6 +7,7 @@ residual of 1e-6 already costs it.
 A lower truncation order leaves free what `B` does to polynomials of higher degree, and C4 is linear in that too.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -121,8 +122,12 @@ class Family:
         A, B, c, R = coefficients
         return Tableau(A, B, c, None if self.parallel else R, A[0], np.zeros(self.stages), self.output)
 
-    def stepper(self, coefficients: Coefficients) -> Varying:
-        return Varying.of(self.tableau(coefficients), degree=self.degree)
+    def members(self, point: Point) -> list[Coefficients]:
+        """The schemes that a point stands for."""
+        return [self.coefficients(point)]
+
+    def stepper(self, members: Sequence[Coefficients]) -> Varying:
+        return Varying.of(self.tableau(members[0]), degree=self.degree)
 
     def scheme(self, point: Point, name: str | None) -> Scheme:
         """The scheme at a known point, with its conditions solved in extended precision where there is one."""

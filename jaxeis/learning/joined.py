@@ -1,7 +1,7 @@
 """The training problems as one real system, so that one loop is compiled for them all."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,10 @@ from ..studies.problem import Problem
 from ..studies.reference import formula, reference_for
 
 # Below this, relative to the solution's size, errors are round-off and say nothing about the scheme.
-_FLOOR = 3e-14
+FLOOR = 3e-14
 
 
-class _Flat(NamedTuple):
+class Flat(NamedTuple):
     """A problem in double precision, on a real vector, with the time running from 0 to 1."""
 
     slope: Callable[[Array, Array], Array]
@@ -26,16 +26,12 @@ class _Flat(NamedTuple):
     y0: Array
 
 
-def _flatten(problem: Problem) -> _Flat:
+def flatten(problem: Problem) -> Flat:
     y0 = jax.tree.map(lambda x: x.astype(jnp.promote_types(x.dtype, float)), as_state(problem.y0))
     span, _ = as_span(problem.t0, problem.t1)
     if span.length == 0:
         raise ValueError("A problem has t1 equal to t0, so there is no error to learn from. Give it a span.")
     field = trace_field(problem.f, y0, problem.args)
-    if problem.exact is None:
-        solution: Any = reference_for(field, y0, span, 0.0, 0)
-    else:
-        solution = formula(problem.exact, y0)
 
     def to_real(y: Tree) -> Tree:
         return jax.tree.map(lambda x: jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x, y)
@@ -48,13 +44,16 @@ def _flatten(problem: Problem) -> _Flat:
         )
         return span.direction * span.length * ravel_pytree(to_real(field(span.time(fraction * span.length), y)))[0]
 
-    values = jax.jit(jax.vmap(lambda x: ravel_pytree(to_real(solution(span.time(x * span.length))))[0]))
-    return _Flat(slope, values, flat)
+    def values(fractions: Array) -> Array:
+        solution = reference_for(field, y0, span, 0.0, 0) if problem.exact is None else formula(problem.exact, y0)
+        return jax.jit(jax.vmap(lambda x: ravel_pytree(to_real(solution(span.time(x * span.length))))[0]))(fractions)
+
+    return Flat(slope, values, flat)
 
 
 class Joined:
     def __init__(self, problems: Sequence[Problem]) -> None:
-        self.parts = [_flatten(problem) for problem in problems]
+        self.parts = [flatten(problem) for problem in problems]
         self.sizes = np.array([part.y0.size for part in self.parts])
         self.y0 = jnp.concatenate([part.y0 for part in self.parts])
 
@@ -62,13 +61,8 @@ class Joined:
         """Each problem's unknowns."""
         return namespace(values).split(values, np.cumsum(self.sizes)[:-1].tolist(), axis)
 
-    def spread(self, values: Array) -> Array:
-        """From one value for each problem to one for each unknown, along the last axis but one."""
-        return jnp.take(values, np.repeat(np.arange(len(self.parts)), self.sizes), axis=-2)
-
-    def slope(self, fractions: Sequence[Array], vector: Array) -> Array:
-        """With each problem at a time of its own."""
-        return jnp.concatenate([part.slope(t, y) for part, t, y in zip(self.parts, fractions, self.split(vector))])
+    def slope(self, fraction: Array, vector: Array) -> Array:
+        return jnp.concatenate([part.slope(fraction, y) for part, y in zip(self.parts, self.split(vector))])
 
     def solution(self, fractions: np.ndarray) -> np.ndarray:
         values = np.concatenate([part.solution(fractions) for part in self.parts], axis=1)
@@ -78,4 +72,4 @@ class Joined:
 
     def floors(self, solution: np.ndarray) -> np.ndarray:
         """Each problem's round-off."""
-        return np.array([_FLOOR * np.abs(part).max() + 1e-300 for part in self.split(solution, axis=1)])
+        return np.array([FLOOR * np.abs(part).max() + 1e-300 for part in self.split(solution, axis=1)])

@@ -1,30 +1,33 @@
 """`learn`: coefficients by gradient descent, through the solver."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from ..analysis.conditions import Conditions
 from ..analysis.stability import stability_extent
-from ..integrate.problem.arguments import count, real, require
+from ..integrate.problem.arguments import count, require
 from ..integrate.steppers.tableau import tableau_of
 from ..integrate.steppers.varying import why_fixed
-from ..runtime.arrays import take
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme, coefficients_of
 from ..studies.problem import Problem
-from .family import Family, Point
+from . import arguments, pair
+from .cases import Cases
 from .joined import Joined
-from .objective import MEASURES, EqualObjective, Measure, Objective
+from .objective import EqualObjective, Measure, Objective
+from .origin import FromNothing, FromScheme, Origin
 from .penalties import Limits, coefficient_sizes
 from .progress import Progress
 from .tolerance import MOST_STEPS, ToleranceObjective
 
-_EVALUATIONS = (400, 800)
+if TYPE_CHECKING:
+    import optax
+
 _WIDE = 0.4
 """A real extent for each evaluation. Whoever asks for more has steps that stability limits."""
 
@@ -38,11 +41,13 @@ class Learned:
         history: its loss after each iteration through the solver, shape (iterations,): the mean of
             log10(error), plus any penalty.
         interrupted: whether Ctrl-C ended the search early.
+        cost: with `rtol`, its evaluations over the default's at equal error, on starts that it was not trained on.
     """
 
     scheme: Scheme
     history: np.ndarray
     interrupted: bool = False
+    cost: float | None = None
 
 
 def learn(
@@ -53,7 +58,7 @@ def learn(
     parallel: bool = False,
     seed: int = 0,
     starts: int = 32,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     iterations: int = 200,
     polish: int | None = None,
     steps: int | Sequence[int] | None = None,
@@ -65,6 +70,7 @@ def learn(
     rtol: float | Sequence[float] | None = None,
     truncation_order: int | None = None,
     hold_nodes: bool = False,
+    ssp: float | None = None,
 ) -> Learned:
     """Find a scheme with a small error on `problems`, by improving `init` or from nothing.
 
@@ -80,8 +86,7 @@ def learn(
             solve in it, and the best eighth go on through the solver.
         optimizer: any optax optimizer. The default is Adam with a decaying rate.
         iterations: the optimizer's steps through the solver.
-        polish: iterations of BFGS afterwards. The default is 5 × `iterations`, 20 × with `rtol`, or none with
-            your own `optimizer`.
+        polish: iterations of BFGS afterwards. The default is 5 × `iterations`, or none with your own `optimizer`.
         steps: the step counts to train at. The default spends 400 and 800 evaluations on a problem.
         error: "trajectory" (the root mean square over all steps), "max", "end", or a function from
             the errors, shape (steps - 1, unknowns), to a positive number.
@@ -93,131 +98,104 @@ def learn(
         name: the name of the result.
         progress: show a bar. The default shows one on a terminal.
         rtol: in place of `steps`: train through the adaptive solver around this tolerance, or several,
-            for the fewest evaluations at equal error. `atol` follows it. Errors are taken at 24 output times.
+            for the fewest evaluations at equal error. `atol` follows it. Errors are taken at 24 output times, from
+            starts scattered about the given ones. Where the companion of `init` saves evaluations, it is learned
+            too. A result that is no better than the default, on other such starts, comes with a warning.
         truncation_order: less than the stages gives up order, for freedom that wide stability needs.
         hold_nodes: keep the `c` of `init`.
+        ssp: keep at least this SSP coefficient, at the highest order that can, unless `truncation_order` is given.
+            The search is then SLSQP, for `iterations` from each start that reaches it.
     """
-    # Imported here, as optax would add much to the time that `import jaxeis` takes.
+    # Imported here, as optax and SciPy's optimizers would add much to the time that `import jaxeis` takes.
     from .methods import adam
     from .search import Search
+    from .ssp import highest_order
 
-    problems = _as_problems(problems)
-    if (init is None) == (stages is None):
-        raise ValueError("Give one of init, a scheme to improve, and stages, to find one from nothing.")
-    measure = error if callable(error) else MEASURES.get(error)
-    if measure is None:
-        raise ValueError(f"Unknown error measure {error!r}. Give a function, or one of: {', '.join(MEASURES)}.")
+    problems, measure = arguments.as_problems(problems), arguments.as_measure(error)
     iterations = count("iterations", iterations)
-    usual = (5 if rtol is None else 20) * iterations * (optimizer is None)
-    polish = usual if polish is None else polish and count("polish", polish)
-
+    polish = 5 * iterations * (optimizer is None) if polish is None else polish and count("polish", polish)
     if rtol is not None and steps is not None:
         raise ValueError("Both rtol and steps were given. Give one: rtol trains for adaptive steps, steps for equal.")
-    tolerances = None if rtol is None else _as_tolerances(rtol)
+    tolerances = None if rtol is None else arguments.as_tolerances(rtol)
+    origin = _origin(init, stages, bool(parallel), seed, starts, bool(hold_nodes), rtol is not None)
+    degree, counts = arguments.as_degree(truncation_order, origin.stages), arguments.as_counts(steps, origin.stages)
+    limits = [arguments.as_limits(stability, origin.size if max_coefficient is None else max_coefficient)]
+    if ssp is not None:
+        ssp = arguments.as_ssp(ssp, origin.stages, origin.parallel)
+        require(rtol is None, "ssp holds on equal steps, and rtol trains for adaptive ones. Give steps in its place.")
+        require(optimizer is None, "ssp needs a search under constraints, which optax has not. Leave optimizer out.")
 
     with jax.enable_x64(True):
-        if init is None:
-            require(not hold_nodes, "hold_nodes keeps the nodes of init. Give init in place of stages.")
-            family, points, size = _from_nothing(stages, parallel, truncation_order, seed, starts)
-        else:
-            init = as_scheme(init)
-            if rtol is not None and not init.implicit and (cause := why_fixed(tableau_of(init))):
-                cure = "Start from a scheme such as 'accurate6'."
-                raise ValueError(f"rtol trains for adaptive steps, but init cannot change its step: {cause}. {cure}")
-            family, points, size = _from(init, parallel, truncation_order, hold_nodes)
-        limits = _as_limits(stability, size if max_coefficient is None else max_coefficient)
+        (family, points), cases, bar = origin.starts(degree), None, Progress(progress)
         objective: Objective
         if tolerances is None:
-            counts = _as_counts(steps, family.stages)
             objective = EqualObjective(Joined(problems), family, counts, measure)
             failure = f"diverged on these problems with steps={counts}. Give more steps"
         else:
-            objective = ToleranceObjective(
-                Joined(problems), family, tolerances, measure, stretch=limits.real <= _WIDE * family.stages
-            )
+            cases, narrow = Cases(problems, tolerances, measure, seed), limits[0].real <= _WIDE * family.stages
+            if isinstance(origin, FromScheme) and narrow and truncation_order is None:
+                family, points, limits = pair.where_it_pays(origin.init, cases, family, points, limits[0])
+            objective = ToleranceObjective(cases, family, stretch=narrow)
             failure = f"failed on these problems, or took over {MOST_STEPS} steps. Give a looser rtol"
-        search, interrupted = Search(family, limits, points, Progress(progress)), False
+        search, interrupted = Search(family, limits, points, bar), False
         try:
-            if init is None:
-                search.scout(iterations, 2 * polish)
-            optimizer = optimizer or adam(0.001 if init is None or tolerances else 0.02, iterations)
-            search.train(objective, optimizer, iterations, polish, _reach(init, limits))
+            if ssp is not None:
+                degrees = range(origin.highest_degree, 0, -1) if truncation_order is None else [degree]
+                convexity, points, reached = highest_order(map(origin.starts, degrees), ssp, bar)
+                search = Search(convexity.family, limits, points, bar)
+                search.train_within(objective, convexity, reached, iterations)
+            else:
+                if init is None:
+                    search.scout(iterations, 2 * polish)
+                optimizer = optimizer or adam(0.001 if init is None or tolerances else 0.02, iterations)
+                search.train(objective, optimizer, iterations, polish, origin.reach(limits[0]))
         except KeyboardInterrupt:
             interrupted = True
         if not (interrupted or np.isfinite(search.loss)):
             raise ValueError(f"Every start {failure}, or shorter spans; stiff problems cannot be learned on.")
-        scheme = family.scheme(search.best, name)
-        _warn_of_broken_limits(scheme, limits)
-    return Learned(scheme, np.array(search.history), interrupted)
+        scheme = search.family.scheme(search.best, name)
+        _warn_of_broken_limits(scheme, limits[0], ssp or 0.0)
+        cost = None if cases is None or interrupted else _held_back_cost(scheme, cases)
+    return Learned(scheme, np.array(search.history), interrupted, cost)
 
 
-def _from(init: Scheme, parallel: bool, degree: Any, hold: bool) -> tuple[Family, Point, float]:
-    family, point = Family.around(init, _spare(init.stages, degree), bool(hold))
-    require(family.parallel or not parallel, "parallel=True keeps R=None, but init has an R. Give stages in its place.")
-    return family, take(point, None), max(4.0, 1.5 * float(coefficient_sizes(coefficients_of(init)).max()))
+def _origin(
+    init: Scheme | str | None, stages: int | None, parallel: bool, seed: int, starts: int, hold: bool, adaptive: bool
+) -> Origin:
+    if (init is None) == (stages is None):
+        raise ValueError("Give one of init, a scheme to improve, and stages, to find one from nothing.")
+    if stages is not None:
+        require(not hold, "hold_nodes keeps the nodes of init. Give init in place of stages.")
+        return FromNothing(arguments.as_stages(stages), parallel, seed, count("starts", starts))
+    origin = FromScheme(init := as_scheme(init), hold)
+    if adaptive and not init.implicit and (cause := why_fixed(tableau_of(init))):
+        cure = "Start from a scheme such as 'accurate6'."
+        raise ValueError(f"rtol trains for adaptive steps, but init cannot change its step: {cause}. {cure}")
+    require(origin.parallel or not parallel, "parallel=True keeps R=None, but init has an R. Give stages in its place.")
+    return origin
 
 
-def _from_nothing(stages: Any, parallel: bool, degree: Any, seed: int, starts: int) -> tuple[Family, Point, float]:
-    stages = count("stages", stages)
-    require(2 <= stages <= 8, "stages must be from 2 to 8, but it is {}.", stages)
-    family = Family(stages, bool(parallel), stages - 1, spare=_spare(stages, degree))
-    keys = jax.random.split(jax.random.key(seed), count("starts", starts))
-    return (
-        family,
-        jax.device_get(jax.vmap(family.random)(keys)),
-        3.0**stages if parallel else max(4.0, 3.0 * stages - 14),
-    )
+def _held_back_cost(scheme: Scheme, cases: Cases) -> float | None:
+    try:
+        cost = cases.cost(scheme)
+    except KeyboardInterrupt:
+        return None
+    if not cost < 1:
+        found = f"needs {cost:.2f} times its evaluations" if np.isfinite(cost) else "fails on some of them"
+        cure = "Keep the default, or give more iterations, or start from 'accurate6'."
+        message = f"The learned scheme is no better than the default on held-back starts: it {found}. {cure}"
+        warnings.warn(message, stacklevel=3)
+    return cost
 
 
-def _spare(stages: int, degree: Any) -> int:
-    degree = stages if degree is None else count("truncation_order", degree)
-    require(degree <= stages, f"truncation_order must be from 1 to the {stages} stages, but it is {{}}.", degree)
-    return stages - degree
-
-
-def _reach(init: Scheme | None, limits: Limits) -> np.ndarray:
-    """The share of each extent in `limits` that `init` has. Any scheme comes to 0.3 without help."""
-    if init is None:
-        return np.ones(2)
-    had = np.maximum(Conditions(init).extents, 0.3)
-    return had / np.maximum([limits.real, limits.imag], had)
-
-
-def _as_tolerances(rtol: Any) -> list[float]:
-    found = real("rtol", rtol if np.ndim(rtol) else [rtol], ndim=1).tolist()
-    require(bool(found) and all(1e-14 <= x < 1 for x in found), "rtol must be from 1e-14 to 1, but it is {}.", rtol)
-    return found
-
-
-def _as_problems(problems: Any) -> list[Problem]:
-    found = list(problems) if isinstance(problems, Iterable) else [problems]
-    if not found or not all(isinstance(problem, Problem) for problem in found):
-        raise TypeError("problems must be a jaxeis.Problem(f, y0, t0, t1), or a sequence of one or more.")
-    return found
-
-
-def _as_counts(steps: Any, stages: int) -> list[int]:
-    if steps is None:
-        return [evaluations // stages for evaluations in _EVALUATIONS]
-    counts = [count("steps", n) for n in (steps if np.ndim(steps) else [steps])]
-    require(min(counts, default=0) >= 2, "steps must hold one or more counts of at least 2, but it is {}.", steps)
-    return counts
-
-
-def _as_limits(stability: Any, size: Any) -> Limits:
-    extents, size = real("stability", stability, ndim=1), float(real("max_coefficient", size))
-    usable = extents.shape == (2,) and all(0 <= extent < np.inf for extent in extents)
-    require(usable, "stability must be the real and imaginary extents, two numbers ≥ 0, but it is {}.", stability)
-    require(size > 1, "max_coefficient must be above 1, as Σa = 1, but it is {}.", size)
-    return Limits(float(extents[0]), float(extents[1]), size)
-
-
-def _warn_of_broken_limits(scheme: Scheme, limits: Limits) -> None:
+def _warn_of_broken_limits(scheme: Scheme, limits: Limits, ssp: float) -> None:
     size = float(coefficient_sizes(coefficients_of(scheme)).max())
     broken = [f"its largest coefficient is {size:.3g}, above {limits.size:g}"] * (not size <= limits.size)
     for axis, way, wanted in (("real", -1, limits.real), ("imaginary", 1j, limits.imag)):
         if (extent := stability_extent(scheme, way)) < wanted:
             broken.append(f"its {axis} stability extent is {extent:.3g}, below {wanted:g}")
+    if ssp and (found := Conditions(scheme).ssp_coefficient) < ssp:
+        broken.append(f"its SSP coefficient is {found:.3g}, below {ssp:g}")
     if broken:
         cure = "Loosen the limits, or give more starts or iterations."
         warnings.warn(f"The best scheme found breaks the limits: {'; '.join(broken)}. {cure}", stacklevel=3)

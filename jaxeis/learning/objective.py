@@ -17,6 +17,8 @@ from .family import Family
 from .joined import Joined
 
 Measure = Callable[[Array], Array]
+Members = Sequence[Coefficients]
+"""A scheme, and its companion if it has one."""
 
 # Chebyshev points over the first two steps, which hold every first block.
 _FIRST_POINTS = 1 - np.cos(np.pi * np.arange(24) / 23)
@@ -32,10 +34,13 @@ MEASURES: dict[str, Measure] = {
 
 
 class Objective(Protocol):
-    def grids(self, schemes: Sequence[Coefficients]) -> Tree:
+    def grids(self, schemes: Sequence[Members]) -> Tree:
         """The steps that these schemes choose, along a leading axis; None if they have no choice."""
 
-    def __call__(self, scheme: Coefficients, grid: Tree) -> Array:
+    def prepare(self, members: Members) -> Tree:
+        """What the loss needs of the coefficients."""
+
+    def __call__(self, prepared: Tree, grid: Tree) -> Array:
         """The mean of log10(error)."""
 
 
@@ -49,8 +54,11 @@ class ModelObjective:
     def __init__(self, family: Family) -> None:
         self.family = family
 
-    def grids(self, schemes: Sequence[Coefficients]) -> None:
+    def grids(self, schemes: Sequence[Members]) -> None:
         return None
+
+    def prepare(self, members: Members) -> Coefficients:
+        return members[0]
 
     def __call__(self, scheme: Coefficients, grid: None) -> Array:
         A, B, c, R = scheme
@@ -73,14 +81,17 @@ class EqualObjective:
 
     def __init__(self, problems: Joined, family: Family, steps: Sequence[int], measure: Measure) -> None:
         self.problems, self.family, self.steps, self.measure = problems, family, steps, measure
-        self.field = trace_field(lambda t, y, _: problems.slope([t] * len(problems.parts), y), problems.y0, None)
+        self.field = trace_field(lambda t, y, _: problems.slope(t, y), problems.y0, None)
         fractions = [np.append(_FIRST_POINTS, np.arange(2, count + 1)) / count for count in steps]
         values = problems.solution(np.concatenate(fractions))
         self.floors = problems.floors(values)
         self.values = np.split(values, np.cumsum([len(x) for x in fractions])[:-1])
 
-    def grids(self, schemes: Sequence[Coefficients]) -> None:
+    def grids(self, schemes: Sequence[Members]) -> None:
         return None
+
+    def prepare(self, members: Members) -> Coefficients:
+        return members[0]
 
     def __call__(self, scheme: Coefficients, grid: None) -> Array:
         tableau, y0, logs = self.family.tableau(scheme), self.problems.y0, []

@@ -1,23 +1,28 @@
 """Minimizing a loss over the family, from a batch of starts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.arrays import Array, Flag, Scalar, Tree, all_finite, take
+from ..runtime import kernel
+from ..runtime.arrays import Array, Flag, Scalar, Tree, all_finite, stack, take
+from ..runtime.backend import Preference
 from . import methods
 from .family import Family, Point
 from .methods import Method
 from .objective import ModelObjective, Objective
 from .penalties import Limits, violations
 from .progress import Progress
+from .ssp import Convexity
 
 # Added to the loss of a point that breaks the limits, so that any point that keeps them ranks above it.
 _OUT_OF_LIMITS = 1000.0
+_NATIVE = Preference(None)
 _WIDENING = 1.15
 _RENEWAL = 50
 """Iterations between two recordings of adaptive steps."""
@@ -28,7 +33,8 @@ class Search:
     """A search in progress. `best` is always up to date, so it can be stopped at any moment."""
 
     family: Family
-    limits: Limits
+    limits: Sequence[Limits]
+    """For each member."""
     points: Point
     """One for each start."""
     progress: Progress
@@ -38,7 +44,7 @@ class Search:
         self.history: list[float] = []
         self._rank = self.loss = np.inf
         self._curvature: Any = None
-        self._bfgs = methods.bfgs(self.family.coefficients)
+        self._bfgs = methods.bfgs(partial(kernel.call, _NATIVE, self.family.members))
 
     def scout(self, iterations: int, polish: int) -> None:
         """Descend on a model of the error, which needs no solve, and keep the best eighth of the starts."""
@@ -55,6 +61,26 @@ class Search:
             self._widen(loss, reach, max(polish // 20, 20))
         with self.progress.phase("train", iterations + polish):
             self._descend(loss, optimizer, iterations, polish, strictness=(10.0, 10.0, 1000.0))
+
+    def train_within(self, objective: Objective, convexity: Convexity, ssp: float, iterations: int) -> None:
+        """Descend through the solver from each start in turn, keeping this SSP coefficient."""
+        loss, starts = self._loss(objective, points=24), self.points
+        terms = take(self._terms(loss, 1000.0), slice(1))
+
+        def evaluate(vector: np.ndarray) -> tuple[float, np.ndarray]:
+            points = take(convexity.point(vector.copy()), None)
+            values, kept, gradients = jax.device_get(loss.differentiate(points, terms))
+            if convexity.coefficient(take(points, 0)) >= ssp:
+                self._rate(points, values, kept)
+            self.history.append(self.loss)
+            return min(values[0], _OUT_OF_LIMITS), np.nan_to_num(np.concatenate([*take(gradients, 0), [0.0]]))
+
+        with self.progress.phase("train", len(starts.a)):
+            for i in range(len(starts.a)):
+                evaluate(np.concatenate([*take(starts, i), [ssp]]))
+                last = convexity.minimize(evaluate, take(starts, i), ssp, ssp, iterations)
+                evaluate(np.concatenate([*convexity.nearest(last, ssp), [ssp]]))
+                self.progress.advance(self.loss)
 
     def _widen(self, loss: "_Loss", reach: np.ndarray, iterations: int) -> None:
         """Move the extents out little by little. Far beyond its own, a scheme has no gradient that leads there."""
@@ -93,14 +119,19 @@ class Search:
 
     def _terms(self, loss: "_Loss", strictness: float, reach: Scalar = 1.0) -> "_Terms":
         count = len(self.points.a)
-        grids = loss.objective.grids([self.family.coefficients(take(self.points, i)) for i in range(count)])
+        grids = loss.objective.grids([self.family.members(take(self.points, i)) for i in range(count)])
         return _Terms(np.full(count, strictness), np.ones((count, 2)) * reach, grids)
 
     def _loss(self, objective: Objective, points: int) -> "_Loss":
+        def prepare(point: Point, reach: Array, strictness: Array) -> tuple[Tree, Array, Array]:
+            members = self.family.members(point)
+            penalties, kept = stack([violations(*x, reach, strictness, points) for x in zip(members, self.limits)])
+            outside = 100 * (self.family.overshoot(point) ** 2).sum()
+            return objective.prepare(members), penalties.sum() + outside, kept.all()
+
         def loss(point: Point, terms: _Terms) -> tuple[Array, Flag]:
-            scheme = self.family.coefficients(point)
-            penalty, kept = violations(scheme, self.limits, terms.reach, terms.strictness, points)
-            return objective(scheme, terms.grid) + penalty + 100 * (self.family.overshoot(point) ** 2).sum(), kept
+            prepared, penalty, kept = kernel.call(_NATIVE, prepare, point, terms.reach, terms.strictness)
+            return objective(prepared, terms.grid) + penalty, kept
 
         return _Loss(objective, loss)
 

@@ -6,7 +6,7 @@ differentiated. Held still, they would let a search gain by spoiling the estimat
 does hold them still: at the edge of stability, a step does not follow a power of its estimate.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -15,37 +15,38 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..integrate.control.adaptive import Adaptive
+from ..integrate.control.guards.team import TeamChoice
 from ..integrate.drivers.job import Job
-from ..integrate.drivers.loop import Settings, run_loop
+from ..integrate.drivers.machine import Solving
 from ..integrate.problem.arguments import as_accuracy, as_span
 from ..integrate.problem.field import trace_field
 from ..integrate.problem.system import System
 from ..integrate.steppers.history import Front
-from ..integrate.steppers.protocol import Trial
-from ..runtime.arrays import Array, Tree, get, stack
+from ..integrate.steppers.team import Team
+from ..integrate.steppers.varying import Varying
+from ..runtime import kernel
+from ..runtime.arrays import Array, Tree, get, put
+from ..runtime.lanes import any_lane, rarely
 from ..schemes.scheme import Coefficients
+from .cases import TIMES, Case, Cases
 from .family import Family
-from .joined import Joined
-from .objective import Measure
 
 MOST_STEPS = 2048
-_TIMES = np.arange(1, 25) / 24
-# A single tolerance is solved at these multiples, as errors on one sequence of steps could be made to cancel.
-# Most are looser, which is where a more accurate scheme will be run. Of several, each needs only two.
-_NEIGHBOURS = np.geomspace(0.7, 20, 8)
-# An estimate below this share of the tolerance is passing through zero, and does not lengthen the step.
+_EQUAL_STEPS = 0.5
+"""Equal steps report the latest entry, whose own error is not inhibited. That error counts with this weight."""
 _FAINTEST = 0.03
-# An error below this share of the tolerance saves no evaluation: stability limits the step there.
-_NEGLIGIBLE = 0.003
+"""An estimate below this share of the tolerance is passing through zero, and does not lengthen the step."""
 
 
 class Grid(NamedTuple):
-    """The steps that one scheme took. The last two axes are for the problems and the tolerances."""
+    """The steps of one solve."""
 
-    ends: Array
-    """Those of the steps, from 0; the last is repeated."""
-    estimates: Array | None
-    """The logarithm of the error estimate that sized each step."""
+    sizes: Array
+    """Zeros follow the last."""
+    wide: Array
+    """Whether the companion took each."""
+    estimates: Array
+    """The logarithm of each one's error estimate, in tolerances."""
     evals: Array
     """Infinite for a solve that failed."""
 
@@ -53,89 +54,99 @@ class Grid(NamedTuple):
 class ToleranceObjective:
     """The mean of log10(error) at evenly spaced output times, scaled to the evaluations of the first scheme seen."""
 
-    def __init__(
-        self, problems: Joined, family: Family, tolerances: Sequence[float], measure: Measure, stretch: bool
-    ) -> None:
-        self.problems, self.family, self.measure, self.stretch = problems, family, measure, stretch
-        self.tolerances = np.outer(tolerances, _NEIGHBOURS if len(tolerances) == 1 else (0.5, 2.0)).ravel()
-        self.wanted = problems.solution(_TIMES)
-        self.floors = np.hypot(problems.floors(self.wanted)[:, None], _NEGLIGIBLE * self.tolerances[None])
-        self._record, self._estimate = jax.jit(self._solve_all), jax.jit(self._estimates)
-        self._length, self._baseline = 0, 0.0
+    def __init__(self, cases: Cases, family: Family, stretch: bool) -> None:
+        self.cases, self.family, self.stretch, self.training = cases, family, stretch, cases.draw()
+        self._length, self._baseline, self._record = 0, 0.0, jax.jit(self._record_all)
 
-    def _solve_all(self, scheme: Coefficients) -> tuple[Array, Array]:
-        """The ends of the steps, and the evaluations. Each problem is padded to the largest, to share one program."""
-        parts, stepper = self.problems.parts, self.family.stepper(scheme)
-        sizes = self.problems.sizes
+    def _record_all(self, stepper: Varying) -> Grid:
+        record = partial(kernel.call, self.cases.preference, self._record_one, stepper)
+        return self.cases.over(record)(self.training)
 
-        def padded(vector: Array) -> Array:
-            return jnp.pad(vector, (0, sizes.max() - len(vector)))
+    def _record_one(self, stepper: Varying, case: Case) -> Grid:
+        """With no guard and one start, the steps are those that the error estimates alone choose."""
+        system = System.of(trace_field(self.cases.slope, case.y0, case.model), case.y0, as_span(0.0, 1.0)[0])
+        accuracy = as_accuracy(self.cases.rtol(case), None, None, None, case.y0)[0].packed(system.packing)
+        chooser = TeamChoice(stepper.companion.power) if isinstance(stepper, Team) else None
+        pace = Adaptive(accuracy, MOST_STEPS, chooser=chooser)
+        job = Job(system, stepper, pace, jnp.int32(0), MOST_STEPS)
+        machine = Solving(job, job, False, None)
+        stepping = machine.phases[0]
 
-        def slope(t: Array, y: Array, index: Array) -> Array:
-            branches = [partial(lambda p, t, y: padded(p.slope(t, y[: p.y0.size])), part) for part in parts]
-            return jax.lax.switch(index, branches, t, y)
+        def step(carry: Tree) -> Tree:
+            position, control, rows = carry
+            (_, clock), _, _ = found = stepping.run(position, control, None)
+            wide = clock.plan.choice is not None and clock.plan.choice & ~clock.first
+            row = (jnp.where(clock.moved, clock.size, 0), wide)
+            return *found[:2], put(rows, control.steps.astype(jnp.int32), row)
 
-        def solve(case: tuple[Array, Array]) -> tuple[Array, Array]:
-            index, y0 = case[0], get(stack([padded(part.y0) for part in parts]), case[0])
-            tolerance = case[1] * jnp.sqrt(get(sizes / sizes.max(), index))  # The padding dilutes the mean square.
-            system = System.of(trace_field(slope, y0, index), y0, as_span(0.0, 1.0)[0])
-            # With no guard and one start, the steps are those that accuracy alone chooses.
-            pace = Adaptive(as_accuracy(tolerance, None, None, None, y0)[0].packed(system.packing), MOST_STEPS)
-            found = run_loop(Job(system, stepper, pace, jnp.int32(0), MOST_STEPS, dense=MOST_STEPS), Settings())
-            assert found.step_ts is not None
-            return found.step_ts, jnp.where(found.code == 0, found.evals, jnp.inf)
+        first = (*machine.enter(), (jnp.zeros(MOST_STEPS + 1), jnp.zeros(MOST_STEPS + 1, bool)))
+        _, last, rows = jax.lax.while_loop(lambda carry: any_lane(stepping.ready(carry[1])), step, first)
+        evals = last.starts * stepper.evals(True) + last.tries * stepper.evals(False)
+        estimates = self._replay(stepper, case, *rows)[1] if self.stretch else rows[0][1:]
+        return Grid(*rows, jnp.append(0.0, estimates), jnp.where(last.code == 0, evals, jnp.inf))
 
-        cases = np.meshgrid(np.arange(len(parts)), self.tolerances, indexing="ij")
-        ends, evals = jax.lax.map(solve, (cases[0].ravel(), cases[1].ravel()))
-        return ends.T.reshape(-1, *cases[0].shape), evals.reshape(cases[0].shape)
-
-    def grids(self, schemes: Sequence[Coefficients]) -> Grid:
-        """One for each scheme, along a leading axis."""
-        ends, evals = map(np.stack, zip(*map(self._record, schemes)))
-        ends = np.where(np.isfinite(ends) & np.isfinite(evals)[:, None], ends, 1.0)
+    def grids(self, schemes: Sequence[Sequence[Coefficients]]) -> Grid:
+        """One for each scheme and case, along leading axes."""
+        with np.errstate(all="ignore"):
+            found = Grid(*map(np.stack, zip(*(self._record(self.prepare(members)) for members in schemes))))
+        sizes = np.where(np.isfinite(found.evals)[..., None], found.sizes, np.arange(MOST_STEPS + 1) == 0)
         # With room to spare, as another length means another compilation.
-        if (longest := int((ends < 1).sum(1).max()) + 1) > self._length:
-            self._length = min(int(1.1 * longest) + 4, MOST_STEPS)
-        if not self._baseline and np.isfinite(least := np.log10(evals).mean((1, 2)).min()):
+        if (longest := int((sizes > 0).sum(-1).max())) > self._length:
+            self._length = min(int(1.3 * longest) + 8, MOST_STEPS)
+        if not self._baseline and np.isfinite(least := np.log10(found.evals).mean((1, 2)).min()):
             self._baseline = least
-        ends = np.pad(ends[:, : self._length], ((0, 0), (1, 0), (0, 0), (0, 0)))
-        estimates = np.stack([self._estimate(*pair) for pair in zip(schemes, ends)]) if self.stretch else None
-        return Grid(ends, estimates, evals / 10**self._baseline)
+        rows = (x[..., : self._length] for x in (sizes, found.wide, found.estimates))
+        return Grid(*rows, found.evals / 10**self._baseline)
 
-    def _steps(self, scheme: Coefficients, ends: Array) -> Trial:
-        """Every step's front and error estimate, along a leading axis."""
-        problems, stepper, sizes = self.problems, self.family.stepper(scheme), jnp.diff(ends, axis=0)
-        ratios = sizes[1:] / jnp.where(sizes[:-1] > 0, sizes[:-1], 1)
-        spread = problems.spread
-        slopes: Callable[[Tree, Tree], Tree] = jax.vmap(problems.slope, -1, -1)
+    def _replay(self, stepper: Varying, case: Case, sizes: Array, wide: Array) -> tuple[Front, Array, Array]:
+        """Along a leading axis: every step's front; and for all but the start, the logarithm of its error estimate
+        and how far its latest entry is from its front."""
 
-        def advance(front: Front, step: tuple[Array, Array, Array]) -> tuple[Front, Trial]:
-            now, size, ratio = step
-            trial = stepper.advance(lambda x, y: slopes(now + x * size, y), front, spread(size), spread(ratio))
-            return trial.front, trial._replace(samples=())
+        @partial(jax.checkpoint, prevent_cse=False)  # Or reverse mode would keep something for every model.
+        def slope(now: Array, size: Array, steps: Array, y: Array) -> Array:
+            return self.cases.slope(jnp.minimum(now + steps * size, 1), y, case.model)
 
-        y0 = problems.y0[:, None] * np.ones((1, len(self.tolerances)))
-        first = stepper.begin(lambda x, y: slopes(x * sizes[0], y), stepper.idle(y0, sizes[0]), spread(sizes[0]))
-        later = jax.lax.scan(advance, first.front, (ends[1:-1], sizes[1:], ratios))[1]
-        first = Trial(first.front, get(later.error, 0))
-        return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, later)
+        def advance(front: Front, now: Array, size: Array, last: Array, wide: Array) -> Tree:
+            member = stepper.member(False, wide, None, size > 0, True)
+            trial = member.advance(partial(slope, now, size), front, size, size / jnp.where(last > 0, last, 1))
+            bound = self.cases.rtol(case) * (1 + jnp.maximum(abs(front.y), abs(trial.front.y)))
+            return trial.front, _log_estimate(((trial.error / bound) ** 2).mean()), trial.samples[-1][0] - trial.front.y
 
-    def _estimates(self, scheme: Coefficients, ends: Array) -> Array:
-        """The controller follows the estimates of the last few steps."""
-        trials = self._steps(scheme, ends)
-        shares = trials.error / (1 + abs(trials.front.y)) / self.tolerances[None, None]
-        squared = jnp.stack([(x**2).mean(1) for x in self.problems.split(shares, axis=1)], axis=1)
-        logs = jnp.pad(jnp.log(squared + _FAINTEST**2) / 2, ((3, 0), (0, 0), (0, 0)), "edge")
-        return 0.5 * logs[2:-1] + 0.3 * logs[1:-2] + 0.2 * logs[:-3]
+        def step(front: Front, given: tuple[Array, ...]) -> tuple[Front, Tree]:
+            idle = (front, _log_estimate(0 * given[1]), jnp.zeros_like(front.y))
+            found = rarely(given[1] > 0, partial(advance, front, *given), idle)
+            return found[0], found
 
-    def __call__(self, scheme: Coefficients, grid: Grid) -> Array:
-        problems, power, ends = self.problems, self.family.degree + 1, grid.ends
-        if grid.estimates is not None:
-            sizes = jnp.diff(ends, axis=0) * jnp.exp((grid.estimates - self._estimates(scheme, ends)) / power)
-            ends = jnp.where(ends < 1, jnp.cumulative_sum(sizes, axis=0, include_initial=True) / sizes.sum(0), 1)
-        owners = problems.spread((ends[None, 1:] < _TIMES[:, None, None, None]).sum(1))
-        steps = (self._steps(scheme, ends).front, *map(problems.spread, (jnp.diff(ends, axis=0), ends[1:])))
-        front, size, end = jax.tree.map(lambda x: jnp.take_along_axis(x, owners, 0), steps)
-        errors = self.family.stepper(scheme).value(front, size, _TIMES[:, None, None] - end) - self.wanted[..., None]
-        measured = jnp.stack([jax.vmap(self.measure, -1)(part) for part in problems.split(errors, axis=1)])
-        return (jnp.log10(jnp.hypot(measured, self.floors)) + power * jnp.log10(grid.evals)).mean()
+        first = stepper.begin(partial(slope, 0.0, sizes[0]), stepper.idle(case.y0, sizes[0]), sizes[0]).front
+        later = jax.lax.scan(step, first, (jnp.cumsum(sizes)[:-1], sizes[1:], sizes[:-1], wide[1:]))[1]
+        return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, later[0]), *later[1:]
+
+    def _log_error(self, stepper: Varying, given: tuple[Case, Grid]) -> Array:
+        case, (sizes, wide, estimates, _) = given
+        if self.stretch:
+            # The controller follows the estimates of the last few steps.
+            change = jnp.pad(estimates[1:] - self._replay(stepper, case, sizes, wide)[1], (4, 0), "edge")
+            sizes = sizes * jnp.exp((0.5 * change[2:-1] + 0.3 * change[1:-2] + 0.2 * change[:-3]) / stepper.power)
+            sizes = sizes / sizes.sum()
+        fronts, _, gaps = self._replay(stepper, case, sizes, wide)
+        ends, last = jnp.cumsum(sizes), (sizes > 0).sum() - 1
+
+        def value(time: Array) -> tuple[Array, Array]:
+            owner = jnp.minimum((ends < time).sum(), last)
+            front, size, end = get((fronts, sizes, ends), owner)
+            return stepper.value(front, size, time - end), get(gaps, jnp.maximum(owner - 1, 0))
+
+        ys, gaps = jax.lax.map(value, TIMES)
+        return self.cases.log_error(case, ys - case.wanted, _EQUAL_STEPS * gaps)
+
+    def prepare(self, members: Sequence[Coefficients]) -> Varying:
+        return self.family.stepper(members)
+
+    def __call__(self, stepper: Varying, grid: Grid) -> Array:
+        lane = partial(kernel.scalar, self.cases.preference, self._log_error, stepper)
+        errors = self.cases.over(lambda *given: lane(given))(self.training, grid)
+        return (errors + (self.family.degree + 1) * jnp.log10(grid.evals)).mean()
+
+
+def _log_estimate(squared: Array) -> Array:
+    return jnp.log(squared + _FAINTEST**2) / 2

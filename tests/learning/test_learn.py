@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.linalg import expm
 from support import circle, geometric_mean, held_out, oscillator, reciprocal, riccati
 
 from jaxeis import Problem, adams_bashforth, analyze, get_scheme, learn, solve
@@ -23,7 +24,8 @@ def test_learning_from_eis3a_doubles_its_accuracy_on_unseen_problems():
 
 
 def test_learning_for_a_tolerance_saves_evaluations_on_a_fresh_start():
-    scheme = learn(CIRCLE, init="wide3", rtol=1e-7, iterations=1, polish=300).scheme
+    with pytest.warns(UserWarning, match="no better than the default on held-back starts"):
+        result = learn(CIRCLE, init="wide3", rtol=1e-7, iterations=1, polish=300)
 
     def cost(scheme):
         tolerances = np.geomspace(1e-8, 1e-5, 8)
@@ -31,7 +33,33 @@ def test_learning_for_a_tolerance_saves_evaluations_on_a_fresh_start():
         errors = np.linalg.norm(found.y - circle(7.0), axis=1)
         return np.exp(np.polyval(np.polyfit(np.log(errors), np.log(found.evals), 1), np.log(1e-7)))
 
-    assert cost(scheme) < 0.85 * cost("wide3")
+    assert cost(result.scheme) < 0.85 * cost("wide3")
+    assert result.cost == pytest.approx(cost(result.scheme) / cost(None), rel=0.3)
+
+
+def test_where_stability_limits_the_step_the_companion_is_learned_too():
+    rates = np.array([[0.0, 1, 0], [-1, 0, 0], [60, 0, -60]])
+    problem = Problem(lambda t, y, args: rates @ y, np.array([1.0, 0, 1]), 0.0, 4.0)
+    result = learn(problem, init="cheap4", rtol=1e-3, iterations=1, polish=20)
+    found, alone = (solve(problem.f, problem.y0, 0, 4, scheme=x, rtol=1e-3) for x in (result.scheme, "cheap4"))
+    assert result.scheme.companion.B.tolist() != get_scheme("stable4").B.tolist()
+    assert found.evals < 0.7 * alone.evals and abs(found.y - expm(4 * rates) @ problem.y0).max() < 1e-2
+
+
+def test_learning_for_shocks_keeps_the_coefficient_at_the_highest_order_that_can():
+    """Three stages reach 1.2 at order 3, and no more than 1 at order 4."""
+    result = learn(CIRCLE, stages=3, ssp=1.1, starts=6, iterations=20, steps=30)
+    A, B, R = (getattr(result.scheme, x) for x in "ABR")
+    T = 1.1 * np.block([[np.zeros((3, 6))], [B, R]])
+    assert np.linalg.solve(np.eye(6) + T, np.hstack([np.vstack([np.eye(3), A]), T])).min() > -1e-12
+    assert analyze(result.scheme).order == 3 and result.history[-1] < result.history[0]
+
+
+@pytest.mark.exhaustive
+def test_a_coefficient_out_of_reach_gives_the_best_with_a_warning():
+    with pytest.warns(UserWarning, match="SSP coefficient is .*, below 2.9"):
+        scheme = learn(CIRCLE, stages=3, ssp=2.9, truncation_order=2, starts=6, iterations=2, steps=30).scheme
+    assert 1.1 < analyze(scheme).ssp_coefficient < 2.9
 
 
 @pytest.mark.parametrize("stages", [2, 5, 8])
@@ -131,6 +159,10 @@ def test_ctrl_c_keeps_the_best_scheme_and_progress_is_shown(monkeypatch, capsys)
         ({"init": "accurate6", "rtol": 1e-7, "steps": 50}, "Both rtol and steps"),
         ({"init": adams_bashforth(3), "rtol": 1e-7}, "init cannot change its step"),
         ({"init": "accurate6", "rtol": 0.0}, "rtol must be"),
+        ({"stages": 3, "ssp": 3.5}, "3 stages stay below 3"),
+        ({"stages": 3, "ssp": -1}, "ssp must be a positive"),
+        ({"stages": 3, "ssp": 1.5, "parallel": True}, "R=None stays below 1"),
+        ({"stages": 3, "ssp": 1, "rtol": 1e-6}, "ssp holds on equal steps"),
         ({"stages": 3, "hold_nodes": True}, "Give init"),
         ({"stages": 3, "truncation_order": 4}, "truncation_order must be"),
     ],

@@ -1,0 +1,71 @@
+"""The checks on what `learn` is given."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ..integrate.problem.arguments import count, real, require
+from ..studies.problem import Problem
+from .objective import MEASURES, Measure
+from .penalties import Limits
+
+_EVALUATIONS = (400, 800)
+
+
+def as_problems(problems: Problem | Sequence[Problem]) -> list[Problem]:
+    found = list(problems) if isinstance(problems, Iterable) else [problems]
+    if not found or not all(isinstance(problem, Problem) for problem in found):
+        raise TypeError("problems must be a jaxeis.Problem(f, y0, t0, t1), or a sequence of one or more.")
+    return found
+
+
+def as_measure(error: str | Measure) -> Measure:
+    measure = error if callable(error) else MEASURES.get(error)
+    if measure is None:
+        raise ValueError(f"Unknown error measure {error!r}. Give a function, or one of: {', '.join(MEASURES)}.")
+    return measure
+
+
+def as_tolerances(rtol: float | Sequence[float]) -> list[float]:
+    found = real("rtol", rtol if np.ndim(rtol) else [rtol], ndim=1).tolist()
+    require(bool(found) and all(1e-14 <= x < 1 for x in found), "rtol must be from 1e-14 to 1, but it is {}.", rtol)
+    return found
+
+
+def as_counts(steps: int | Sequence[int] | None, stages: int) -> list[int]:
+    if steps is None:
+        return [evaluations // stages for evaluations in _EVALUATIONS]
+    counts = [count("steps", n) for n in (steps if np.ndim(steps) else [steps])]  # type: ignore[union-attr]
+    require(min(counts, default=0) >= 2, "steps must hold one or more counts of at least 2, but it is {}.", steps)
+    return counts
+
+
+def as_limits(stability: tuple[float, float], size: float) -> Limits:
+    extents, size = real("stability", stability, ndim=1), float(real("max_coefficient", size))
+    usable = extents.shape == (2,) and all(0 <= extent < np.inf for extent in extents)
+    require(usable, "stability must be the real and imaginary extents, two numbers ≥ 0, but it is {}.", stability)
+    require(size > 1, "max_coefficient must be above 1, as Σa = 1, but it is {}.", size)
+    return Limits(float(extents[0]), float(extents[1]), size)
+
+
+def as_stages(stages: int) -> int:
+    stages = count("stages", stages)
+    require(2 <= stages <= 8, "stages must be from 2 to 8, but it is {}.", stages)
+    return stages
+
+
+def as_degree(degree: int | None, stages: int) -> int:
+    degree = stages if degree is None else count("truncation_order", degree)
+    require(degree <= stages, f"truncation_order must be from 1 to the {stages} stages, but it is {{}}.", degree)
+    return degree
+
+
+def as_ssp(ssp: float, stages: int, parallel: bool) -> float:
+    """A step cannot go further than its Euler steps in a row do, and only first order goes as far."""
+    ssp = float(real("ssp", ssp))
+    require(ssp > 0, "ssp must be a positive multiple of Euler's step, but it is {}. Leave it out for none.", ssp)
+    if parallel and ssp >= 1:
+        raise ValueError(f"ssp is {ssp:g}, but a scheme with R=None stays below 1. Ask for less, or allow an R.")
+    if ssp >= stages:
+        raise ValueError(f"ssp is {ssp:g}, but {stages} stages stay below {stages}. Ask for less, or give more stages.")
+    return ssp

@@ -1,0 +1,71 @@
+"""Where a search begins: at a scheme, or at random."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from ..analysis.conditions import Conditions
+from ..runtime.arrays import take
+from ..schemes.scheme import Scheme, coefficients_of
+from .family import Family, Point
+from .penalties import Limits, coefficient_sizes
+
+
+@dataclass(frozen=True)
+class FromScheme:
+    init: Scheme
+    hold_nodes: bool
+
+    @property
+    def stages(self) -> int:
+        return self.init.stages
+
+    @property
+    def parallel(self) -> bool:
+        return not coefficients_of(self.init).R.any()
+
+    @property
+    def size(self) -> float:
+        """The default bound on the coefficients."""
+        return max(4.0, 1.5 * float(coefficient_sizes(coefficients_of(self.init)).max()))
+
+    @property
+    def highest_degree(self) -> int:
+        """The highest truncation order to try for an SSP coefficient."""
+        return max(min(Conditions(self.init).truncation_order, self.stages), 1)
+
+    def starts(self, degree: int) -> tuple[Family, Point]:
+        family, point = Family.around(self.init, self.stages - degree, self.hold_nodes)
+        return family, take(point, None)
+
+    def reach(self, limits: Limits) -> np.ndarray:
+        """The share of each extent in `limits` that the start has. Any scheme comes to 0.3 without help."""
+        had = np.maximum(Conditions(self.init).extents, 0.3)
+        return had / np.maximum([limits.real, limits.imag], had)
+
+
+@dataclass(frozen=True)
+class FromNothing:
+    stages: int
+    parallel: bool
+    seed: int
+    number: int
+
+    @property
+    def size(self) -> float:
+        return 3.0**self.stages if self.parallel else max(4.0, 3.0 * self.stages - 14)
+
+    @property
+    def highest_degree(self) -> int:
+        return self.stages
+
+    def starts(self, degree: int) -> tuple[Family, Point]:
+        family = Family(self.stages, self.parallel, self.stages - 1, spare=self.stages - degree)
+        return family, jax.device_get(jax.vmap(family.random)(jax.random.split(jax.random.key(self.seed), self.number)))
+
+    def reach(self, limits: Limits) -> np.ndarray:
+        return np.ones(2)
+
+
+Origin = FromScheme | FromNothing
