@@ -35,17 +35,17 @@ def reference(workload: Workload, method: Method | None = None) -> np.ndarray:
         return np.asarray(jax.jit(workload.solver(method or peer("Dopri8"), 1e-14))(*workload.inputs).y)
 
 
-def probe_for(workload: Workload, method: Method) -> Any:
-    return jax.jit(lambda setting, *inputs: workload.solver(method, setting)(*inputs))
+def probe_for(workload: Workload, method: Method) -> Callable[..., Callable[[], Any]]:
+    return method.compiled(lambda method, setting, *inputs: workload.solver(method, setting)(*inputs))
 
 
 def enter(workload: Workload, method: Method, wanted: np.ndarray, probe: Any = None) -> Entry | None:
-    """`probe(setting, y0, args)` is one compiled before, or stands in for a method that is not JAX."""
-    inputs, runs, to_device = workload.inputs, {}, jnp.asarray if probe is None or hasattr(probe, "lower") else float
+    """`probe(setting, y0, args)` gives the call. It was compiled before, or is for a method that is not JAX."""
+    inputs, runs = workload.inputs, {}
     probe = probe or probe_for(workload, method)
 
     def call(setting: Any) -> Callable[[], Any]:
-        return partial(probe, to_device(setting), *inputs)
+        return probe(setting, *inputs)
 
     def error_at(setting: Any) -> float:
         found = jax.block_until_ready(call(setting)())

@@ -1,10 +1,11 @@
-"""Evaluations that adaptive steps spend, against Runge-Kutta pairs: on unseen models, varying ones, and DETEST."""
+"""Evaluations of adaptive steps, against Runge-Kutta pairs and LSODA: on unseen models, varying ones, and DETEST."""
 
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from scipy.integrate import solve_ivp
 
 from jaxeis import Problem
 from jaxeis.studies.detest import DETEST, TRAINED_ON_THE_EQUATION
@@ -24,10 +25,26 @@ UNSEEN = [1e-3, 1e-6, 1e-10]
 
 def curve(method: Method, problem: Problem, periodic: bool = False) -> np.ndarray:
     """The error and the evaluations at each of `TOLERANCES`, shape (2, tolerances)."""
-    run = jax.jit(partial(method.run, problem, tries=20_000))
+    run = method.compiled(lambda method, tolerance: method.run(problem, tolerance, tries=20_000))
     # An orbit that closes is known better than SciPy computes it.
     error = partial(end_error, problem, wanted=problem.y0 if periodic else None)
-    return np.transpose([(error(found.y), int(found.evals)) for found in map(run, TOLERANCES)])
+    return np.transpose([(error(found.y), int(found.evals)) for found in (run(x)() for x in TOLERANCES)])
+
+
+def lsoda_curve(problem: Problem) -> np.ndarray:
+    """The same for SciPy's LSODA, whose count includes the differences for its Jacobians."""
+    shape, span, points = np.shape(problem.y0), (problem.t0, problem.t1), []
+    f = jax.jit(lambda t, y: problem.f(t, y.reshape(shape), problem.args).ravel())
+    y0 = np.ravel(problem.y0) * 1.0
+
+    def slope(t: float, y: np.ndarray) -> np.ndarray:
+        return np.array(f(t, y.view(y0.dtype))).view(float)  # LSODA takes no complex numbers.
+
+    for tolerance in TOLERANCES[TOLERANCES > 3e-14]:
+        found = solve_ivp(slope, span, y0.view(float), "LSODA", rtol=tolerance, atol=tolerance)
+        end = found.y[:, -1].copy().view(y0.dtype).reshape(shape)
+        points.append((end_error(problem, end) if found.success else np.inf, found.nfev))
+    return np.transpose(points)
 
 
 def evals_at(points: np.ndarray, target: float) -> float:
@@ -44,10 +61,11 @@ def evals_at(points: np.ndarray, target: float) -> float:
 
 
 def held_out() -> dict[str, Any]:
-    costs, rows = {}, []
+    costs, lsoda, rows = {}, {}, []
     for name, problem in HELD_OUT.items():
         found = [curve(method, problem) for method in (ours(), *map(peer, PAIRS))]
         costs[name] = np.array([[evals_at(points, x) for x in UNSEEN] for points in found])
+        lsoda[name] = np.array([evals_at(points, x) for points in [lsoda_curve(problem)] for x in UNSEEN])
         jax.clear_caches()
     ratios = np.array([x[0] / np.fmin.reduce(x[1:]) for x in costs.values()])
     for (name, x), ratio in zip(costs.items(), ratios):
@@ -58,9 +76,12 @@ def held_out() -> dict[str, Any]:
     for i, pair in enumerate(PAIRS, 1):
         each = np.array([x[0] / x[i] for x in costs.values()])
         rows.append([f"mean over {pair} alone", *(f"{geometric_mean(x[np.isfinite(x)]):.2f}" for x in each.T)])
+    each = np.array([costs[name][0] / x for name, x in lsoda.items()])
+    for label, f in (("mean over LSODA", geometric_mean), ("worst over LSODA", max)):
+        rows.append([label, *(f"{f(x[np.isfinite(x)]):.2f}" for x in each.T)])
     print("Our evaluations over those of each model's best pair, at equal error.")
     print(table(["model", *map("{:.0e}".format, UNSEEN)], rows, left=4), end="\n\n")
-    return {name: x.tolist() for name, x in costs.items()}
+    return {name: [*x.tolist(), lsoda[name].tolist()] for name, x in costs.items()}
 
 
 def varying() -> dict[str, Any]:

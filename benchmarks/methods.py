@@ -1,7 +1,7 @@
 """The solvers under comparison, behind one interface."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 import jaxeis
 from jaxeis import Problem
+from jaxeis.schemes.catalogue import default_for
 
 from .verner import verner
 
@@ -38,7 +39,22 @@ class Method(NamedTuple):
     adaptive: bool
     run: Callable[..., Run]
 
+    def at(self, setting: float) -> "Method":
+        """What runs when the setting is known: our default then chooses its schemes by the tolerance."""
+        return _as_default(default_for(setting)) if self == ours() else self
 
+    def compiled(self, run: Callable[..., Run]) -> Callable[..., Callable[[], Run]]:
+        """Binds `run(method, setting, *inputs)` as it runs at a known setting, compiled once for all that run alike."""
+        jitted = cache(lambda method: jax.jit(partial(run, method)))
+        return lambda setting, *inputs: partial(jitted(self.at(setting)), jnp.asarray(setting), *inputs)
+
+
+@cache
+def _as_default(scheme: jaxeis.Scheme) -> Method:
+    return ours(scheme)._replace(name="default")
+
+
+@cache
 def ours(scheme: Any = None, adaptive: bool = True) -> Method:
     def run(p: Problem, setting: Any, ts: Any = None, tries: int | None = None) -> Run:
         mode = {"rtol": setting, "atol": setting} if adaptive else {"steps": setting, "max_steps": MOST_STEPS}

@@ -58,7 +58,7 @@ def heyoka(workload: Workload, wanted: np.ndarray) -> list[Entry | None]:
         return []
     sizes = [2 * import_module("heyoka").recommended_simd_size(), 32] if workload.axes else [1]
     probes = {f"batches of {size}" if size > 1 else "Taylor": _heyoka_probe(workload, size) for size in sizes}
-    return [enter(workload, Method("heyoka", name, True, probe), wanted, probe) for name, probe in probes.items()]
+    return [enter(workload, Method("heyoka", x, True, run), wanted, partial(partial, run)) for x, run in probes.items()]
 
 
 def _heyoka_probe(workload: Workload, size: int) -> Callable[..., Run]:
