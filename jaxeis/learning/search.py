@@ -23,7 +23,8 @@ from .ssp import Convexity
 # Added to the loss of a point that breaks the limits, so that any point that keeps them ranks above it.
 _OUT_OF_LIMITS = 1000.0
 _NATIVE = Preference(None)
-_WIDENING = 1.15
+_WIDENING, _TRIES = 1.15, 3
+"""By which the extents grow in a round, and how often a round is run until they are kept."""
 _RENEWAL = 50
 """Iterations between two recordings of adaptive steps."""
 
@@ -88,7 +89,11 @@ class Search:
         with self.progress.phase("widen", rounds * iterations):
             for left in range(rounds - 1, -1, -1):
                 terms = self._terms(loss, 10.0, np.maximum(reach, _WIDENING**-left))
-                self._curvature = self._run(loss, terms, self._bfgs, iterations, self._curvature)
+                for _ in range(_TRIES):
+                    self._curvature = self._run(loss, terms, self._bfgs, iterations, self._curvature)
+                    if loss.differentiate(self.points, terms)[1].any():
+                        break
+                    self._curvature = None  # It may be stuck on a kink.
         self._forget()
 
     def _forget(self) -> None:
