@@ -59,6 +59,11 @@ def on_mesh(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: reshard(x, P()) if jax.typeof(x).sharding.mesh.empty else x, tree)
 
 
+def _remembered(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Traced once for each type of argument. Otherwise finding the varying axes would double with every nesting."""
+    return jax.jit(lambda *xs: function(*xs), inline=True) if jax.sharding.get_abstract_mesh().manual_axes else function
+
+
 def settle(body: Callable[[Tree], Tree], carry: Tree) -> Tree:
     """Let each leaf of a loop's carry vary over all the axes that `body` will make it vary over."""
     carry = on_mesh(carry)
@@ -73,11 +78,13 @@ def settle(body: Callable[[Tree], Tree], carry: Tree) -> Tree:
 
 def while_loop(condition: Callable[[Tree], Any], body: Callable[[Tree], Tree], carry: Tree) -> Tree:
     """`jax.lax.while_loop`, with a carry that passes the check on varying axes."""
+    body = _remembered(body)
     return jax.lax.while_loop(condition, body, settle(body, carry))
 
 
 def scan(body: Callable[[Tree, Tree], tuple[Tree, Tree]], carry: Tree, xs: Tree, length: int | None = None) -> Tree:
     """`jax.lax.scan`, with a carry that passes the check on varying axes."""
+    body = _remembered(body)
     return jax.lax.scan(body, settle(lambda carry: body(carry, take(xs, 0))[0], carry), xs, length)
 
 
@@ -85,6 +92,7 @@ def cond(condition: Any, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tre
     """`jax.lax.cond`, with results that pass the check on varying axes."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return jax.lax.cond(condition, lambda: on_mesh(yes()), lambda: on_mesh(no()))
+    yes, no = _remembered(yes), _remembered(no)
     axes = [varying_axes(pair) for pair in zip(*(jax.make_jaxpr(arm)().out_avals for arm in (yes, no)))]
 
     def settled(arm: Callable[[], Tree]) -> Tree:
