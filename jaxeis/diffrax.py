@@ -1,6 +1,7 @@
 """A Diffrax solver with an error inhibiting scheme: `diffrax.diffeqsolve(term, EIS(), t0, t1, dt0, y0)`."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
@@ -32,23 +33,30 @@ __all__ = ["EIS"]
 _LARGEST_RATIO = 2.01
 
 
+@dataclass(frozen=True)
+class _Constant:
+    """No pytree: Equinox warns of any array that it can see in a static field."""
+
+    tableau: Tableau
+
+    @property
+    def stepper(self) -> Varying:
+        return Varying.of(self.tableau, accurate_start(self.tableau))
+
+
 class _Interpolation(diffrax.AbstractLocalInterpolation):
     t0: Array  # type: ignore[misc]
     t1: Array  # type: ignore[misc]
     y0: Tree
     y1: Tree
     powers: Tree
-    tableau: Tableau = equinox.field(static=True)
+    scheme: _Constant = equinox.field(static=True)
 
     def evaluate(self, t0: Scalar, t1: Scalar | None = None, left: bool = True) -> Tree:
         if t1 is not None:
             return subtract(self.evaluate(t1), self.evaluate(t0))
         dt, since = (jnp.asarray(x, float) for x in (self.t1 - self.t0, t0 - self.t1))
-        return _stepper(self.tableau).value(Front(self.y1, self.y0, None, self.powers), dt, since)
-
-
-def _stepper(tableau: Tableau) -> Varying:
-    return Varying.of(tableau, accurate_start(tableau))
+        return self.scheme.stepper.value(Front(self.y1, self.y0, None, self.powers), dt, since)
 
 
 class EIS(diffrax.AbstractAdaptiveSolver):
@@ -62,7 +70,7 @@ class EIS(diffrax.AbstractAdaptiveSolver):
         scheme: a `Scheme` or a name. The default is the catalogue's best general scheme.
     """
 
-    _tableau: Tableau = equinox.field(static=True)
+    _scheme: _Constant = equinox.field(static=True)
     term_structure: ClassVar[Any] = diffrax.ODETerm
 
     def __init__(self, scheme: Scheme | str | None = None) -> None:
@@ -71,18 +79,18 @@ class EIS(diffrax.AbstractAdaptiveSolver):
             raise ValueError("EIS needs known coefficients. To differentiate in them, use jaxeis.solve.")
         if scheme.implicit:
             raise ValueError("EIS runs explicit schemes only. For an implicit one, use jaxeis.solve.")
-        self._tableau = tableau_of(scheme)
-        Varying.of(self._tableau)  # Refuses a scheme that could not take a shorter last step.
+        self._scheme = _Constant(tableau_of(scheme))
+        Varying.of(self._scheme.tableau)  # Refuses a scheme that could not take a shorter last step.
 
     @property
     def interpolation_cls(self) -> Callable[..., _Interpolation]:  # type: ignore[override]
-        return partial(_Interpolation, tableau=self._tableau)
+        return partial(_Interpolation, scheme=self._scheme)
 
     def order(self, terms: Any) -> int | None:
-        return self._tableau.order
+        return self._scheme.tableau.order
 
     def error_order(self, terms: Any) -> int:
-        return _stepper(self._tableau).power
+        return self._scheme.stepper.power
 
     def func(self, terms: Any, t0: Scalar, y0: Tree, args: Any) -> Tree:
         return terms.vf(t0, y0, args)
@@ -90,12 +98,12 @@ class EIS(diffrax.AbstractAdaptiveSolver):
     def init(self, terms: Any, t0: Scalar, t1: Scalar, y0: Tree, args: Any) -> tuple[Front, Array]:
         """The last step's front and signed size; a size of zero asks for the start."""
         dt = jnp.zeros((), float)
-        return _stepper(self._tableau).idle(jax.tree.map(jnp.asarray, y0), dt), dt
+        return self._scheme.stepper.idle(jax.tree.map(jnp.asarray, y0), dt), dt
 
     def step(
         self, terms: Any, t0: Scalar, t1: Scalar, y0: Tree, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[Tree, Tree, dict[str, Tree], tuple[Front, Array], Any]:
-        stepper, (last, last_dt), y0 = _stepper(self._tableau), solver_state, jax.tree.map(jnp.asarray, y0)
+        stepper, (last, last_dt), y0 = self._scheme.stepper, solver_state, jax.tree.map(jnp.asarray, y0)
         # Diffrax solves backward by negating the time. Over a unit of it, the control is the direction.
         direction, time_dtype = terms.contr(0.0, 1.0), jnp.result_type(t0, t1, 0.0)
         t0, t1, dt = (jnp.asarray(x, float) for x in (t0, t1, t1 - t0))
