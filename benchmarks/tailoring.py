@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxeis
+from jaxeis.runtime.arrays import Array
 from jaxeis.studies.problems import HELD_OUT
 from jaxeis.studies.tables import table
 
@@ -15,7 +17,15 @@ from .common import geometric_mean, save, scipy_solution
 from .evaluations import TOLERANCES, evals_at
 from .methods import ours
 
-MODELS = ["henon_heiles", "fitzhugh_nagumo", "repressilator"]
+
+def _genes(t: Array, y: Array, args: None) -> Array:
+    """A ring of five genes, each repressed by the protein of the one before."""
+    messengers, proteins = y[:5], y[5:]
+    return jnp.concatenate([0.03 + 30 / (1 + jnp.roll(proteins, 1) ** 2) - messengers, 0.6 * (messengers - proteins)])
+
+
+MODELS = {name: HELD_OUT[name] for name in ("henon_heiles", "fitzhugh_nagumo", "repressilator")}
+MODELS["ring of five genes"] = jaxeis.Problem(_genes, np.array([3.0, 9, 2, 12, 5, 4, 8, 3, 10, 6]), 0.0, 60.0)
 RTOL, TRAINED, FRESH = 1e-7, 3, 8
 
 
@@ -31,7 +41,7 @@ def costs(scheme: Any, starts: list[jaxeis.Problem]) -> np.ndarray:
 
 
 def measure(name: str) -> dict[str, Any]:
-    model, random = HELD_OUT[name], np.random.default_rng(0)
+    model, random = MODELS[name], np.random.default_rng(0)
     y0 = np.asarray(model.y0)
     starts = [
         replace(model, y0=y0 + 0.1 * abs(y0).max() * random.uniform(-1, 1, y0.shape)) for _ in range(TRAINED + FRESH)

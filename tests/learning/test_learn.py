@@ -4,13 +4,13 @@ import numpy as np
 import optax
 import pytest
 from scipy.linalg import expm
-from support import circle, geometric_mean, held_out, oscillator, reciprocal, riccati
+from support import circle, geometric_mean, held_out, oscillator, reciprocal, riccati, scipy_solve
 
 from jaxeis import Problem, adams_bashforth, analyze, get_scheme, learn, solve
 from jaxeis.learning.family import Family, Point
 from jaxeis.learning.methods import first_order
 from jaxeis.learning.progress import Progress
-from jaxeis.studies.problems import PAPER
+from jaxeis.studies.problems import HELD_OUT, PAPER
 
 RICCATI = Problem(riccati, 1.0, 0.0, 2.0, exact=reciprocal)
 CIRCLE = Problem(oscillator, np.array([1.0, 0.0]), 0.0, 6.0, exact=circle)
@@ -35,6 +35,16 @@ def test_learning_for_a_tolerance_saves_evaluations_on_a_fresh_start():
 
     assert cost(result.scheme) < 0.85 * cost("wide3")
     assert result.cost > 1.5 and cost(result.scheme) > 1.5 * cost(None)  # Order 4 is no match for order 7 here.
+
+
+@pytest.mark.exhaustive
+def test_a_tailored_scheme_is_no_worse_at_output_times_on_equal_steps():
+    model = HELD_OUT["henon_heiles"]
+    result, span = learn(model, init="accurate6", rtol=1e-7), (model.f, model.y0, model.t0, model.t1)
+    ts = np.linspace(model.t0, model.t1, 41)
+    wanted, steps = scipy_solve(*span, t_eval=ts).y.T, int(solve(*span, rtol=1e-7).steps)
+    own, usual = (abs(solve(*span, steps=steps, scheme=x, ts=ts).ys - wanted).max() for x in (result.scheme, None))
+    assert result.cost < 0.95 and own < usual
 
 
 def test_where_stability_limits_the_step_the_companion_is_learned_too():
