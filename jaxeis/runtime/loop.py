@@ -65,7 +65,7 @@ class Loop(Routine):
         now, rows = ensemble.enter()
         tape = reversal.saved_tape(now, self.checkpoints, self.saved_bytes) if taped else None
         now, rows, tape = ensemble.advance(now, rows, tape)
-        return jax.tree.leaves((ensemble.leave(now), rows, tape and Saved(now, tape)))
+        return jax.tree.leaves((ensemble.leave(now), rows, tape and Saved.of(now, tape)))
 
     def apply(self, args: Arrays) -> Arrays:
         return self._finish(self._ensemble(args, pushed=True), taped=False)
@@ -75,7 +75,7 @@ class Loop(Routine):
 
     def _blank(self, args: Arrays) -> Saved:
         first = self._ensemble(args).each(lambda machine: machine.enter())
-        return Saved(first, reversal.saved_tape(first, self.checkpoints, self.saved_bytes))
+        return Saved.of(first, reversal.saved_tape(first, self.checkpoints, self.saved_bytes))
 
     def _saved(self, args: Arrays, saved: Arrays) -> Saved | None:
         return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(self._blank, args)), saved) if saved else None

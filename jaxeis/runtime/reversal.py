@@ -25,7 +25,12 @@ _FAR = 2**30
 
 class Saved(NamedTuple):
     last: Tree
+    """The last clock and control. The values are on the tape."""
     tape: Tape
+
+    @staticmethod
+    def of(now: Tree, tape: Tape) -> "Saved":
+        return Saved((now[0][1], now[1]), tape)
 
 
 def _slots(state: Tree, budget: int, most: int) -> int:
@@ -88,9 +93,9 @@ def _resumed(first: Tree, tape: Tape, saved: Saved | None) -> tuple[Tree, Tape]:
     def copy(carry: Tree) -> Tree:
         return carry[0] + 1, put(carry[1], carry[0], get(saved.tape[1:], carry[0]))
 
-    return select(whole, saved.last, first), Tape(
-        count, *while_loop(lambda c: c[0] <= count, copy, (jnp.int32(0), tape[1:]))[1]
-    )
+    last = (get(saved.tape.states[0], count), saved.last[0]), saved.last[1]
+    copied = while_loop(lambda c: c[0] <= count, copy, (jnp.int32(0), tape[1:]))[1]
+    return select(whole, last, first), Tape(count, *copied)
 
 
 def _walk(ensemble: Ensemble, checkpoints: int, saved: Saved | None, undo: Callable[..., Tree], result: Tree) -> Tree:

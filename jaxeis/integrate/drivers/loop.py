@@ -21,6 +21,9 @@ from .job import Job
 from .machine import Solving
 from .results import with_rows
 
+_SAVED_STATES = 170
+"""A solve may hold this many until its gradient is taken, whatever their size. Diffrax holds about as many."""
+
 
 class Settings(NamedTuple):
     checkpoints: int = MOST_CHECKPOINTS
@@ -87,11 +90,12 @@ def _run(job: Job, settings: Settings, inline: bool) -> Solution:
         **{name: _marked(getattr(job, name)) for name in ("marks", "pace", "jumps")},
     )
     unknowns = sum(x.size * (1 + (x.dtype.kind == "c")) for x in job.system.y0)
+    held = sum(x.size * x.dtype.itemsize for x in job.system.y0)
     loop = Loop(
         build,
         chosen(jax.tree.leaves(timing), dynamic),
         settings.checkpoints,
-        settings.saved_bytes,
+        max(settings.saved_bytes, _SAVED_STATES * held if isinstance(held, int) else 0),
         backend.preference(settings.native, unknowns, settings.most_native, (x.program.jaxpr for x in _functions(job))),
         job.system.field.coupled.union(*(x.names for x in _functions(job))),
         partial(_check_forward_mode, job.system.field.modes),
