@@ -1,6 +1,5 @@
 """Strong stability: a step as a convex combination of Euler steps, which keeps any convex bound that those keep."""
 
-
 from ..runtime.arrays import Array, Scalar, namespace
 from ..schemes.scheme import Coefficients
 

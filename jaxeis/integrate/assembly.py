@@ -118,7 +118,9 @@ def _switching(recipe: Recipe, request: Request, system: System, accuracy: Accur
     first, second = (choose(recipe, request, system, accuracy, tableau) for choose in (_explicit, _stiff))
     assert isinstance(first.pace, Adaptive) and isinstance(second.pace, Adaptive) and isinstance(second.stepper, Stiff)
     watching = replace(first.pace, guards=(*first.pace.guards, DetectStiffness()), fine=True)
-    return replace(first, pace=Switching((watching, second.pace), second.stepper))
+    assert isinstance(first.stepper, Varying)
+    stepper = replace(first.stepper, padding=max(second.stepper.terms - first.stepper.terms, 0))
+    return replace(first, stepper=stepper, pace=Switching((watching, second.pace), second.stepper))
 
 
 def _initialized(job: Job, stepper: Stiff, accuracy: Accuracy, jumps: Jumps | None, guessed: bool) -> Job:

@@ -138,6 +138,16 @@ def test_each_lane_finds_out_for_itself_whether_it_is_stiff():
     assert (found.evals <= 1.5 * implicit.evals + 500)[~mild].all()
 
 
+def test_it_switches_at_a_known_loose_tolerance_too():
+    def run(rate):
+        found = solve(relaxing, 1.0, 0.0, 3.0, args=rate, rtol=1e-3, ts=np.linspace(1, 3, 7), stiff="auto")
+        return found.ys, found.factorizations
+
+    ys, factorizations = jax.vmap(run)(rates := np.array([1.0, 1e6]))
+    assert_close(ys, np.sin(ts := np.linspace(1, 3, 7)) + np.exp(-np.outer(rates, ts)), 5e-3)
+    assert factorizations[0] == 0 < factorizations[1]
+
+
 def test_odeint_switches_and_has_a_gradient_across_the_switch():
     def end(size):
         return odeint(

@@ -55,7 +55,7 @@ class History(Unprepared):
 
     def misfit(self, front: Front, dt: Array) -> Tree:
         """What the integral of the slopes misses over the step."""
-        mean = weighted_sum(np.array([(-1) ** k / (k + 1) for k in range(self.terms)]), front.powers)
+        mean = weighted_sum(np.array([(-1) ** k / (k + 1) for k in range(self.terms)]), front.powers[: self.terms])
         return subtract(subtract(front.y, front.before), scale(dt, mean))
 
     def finish(self, front: Front, dt: Array) -> tuple[Tree, Tree]:

@@ -38,7 +38,7 @@ class Team(Varying):
         )
         if leader.R is None and companion.R is not None:
             leader = replace(leader, R=np.zeros_like(leader.B))
-        return Team(*(getattr(leader, x.name) for x in fields(leader)), companion)  # type: ignore[call-arg]
+        return Team(**{x.name: getattr(leader, x.name) for x in fields(leader)}, companion=companion)
 
     def member(self, first: bool, wide: Array, cache: None, live: Array, judged: bool) -> "Team":
         """The companion if `wide`. Its tables are arrays of scalars, read from one row of a table of both schemes."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...analysis.conditions import Conditions
-from ...runtime.arrays import Array, add, cast, is_traced, magnitude, namespace, scale, subtract
+from ...runtime.arrays import Array, Tree, add, cast, is_traced, magnitude, namespace, scale, subtract, zeros_like
 from ...runtime.sums import combine, listed, minus, polynomial, row, weighted_sums
 from ...schemes.order import (
     entry_defects,
@@ -61,6 +61,8 @@ class Varying(History):
     """The error estimate is proportional to this power of the step."""
     facts: Conditions | None = field(metadata={"static": True})
     growth = start_growth = handover = 1.4
+    padding: int = field(default=0, kw_only=True, metadata={"static": True})
+    """Zero powers in its fronts, for a stepper of more terms that may take over."""
 
     @staticmethod
     def of(tableau: Tableau, start: Start | None = None, degree: int | None = None) -> "Varying":
@@ -123,6 +125,12 @@ class Varying(History):
     def share(self, theta: Array) -> Array:
         return theta * polynomial([cast(x, theta) for x in self.spread], theta)
 
+    def idle(self, y: Tree, dt: Array, last: Front | None = None) -> Front:
+        return self._front(y, y, zeros_like(y), [zeros_like(y)] * self.terms)
+
+    def _front(self, y: Tree, before: Tree, lost: Tree, powers: list[Tree]) -> Front:
+        return Front(y, before, lost, [*powers, *(zeros_like(y) for _ in range(self.padding))])
+
     def restarts(self, first: bool, log_ratio: Array, rejections: Array) -> Array:
         return jnp.bool_(False)
 
@@ -135,10 +143,10 @@ class Varying(History):
         gain, *errors = scale(dt, sums[self.terms :])
         moved, lost = shifted(y, gain)
         ends = [(y, row(slopes, 0)), (subtract(moved, errors[1]), row(slopes, self.start.last))]
-        return Trial(Front(moved, y, lost, sums[: self.terms]), errors[0], ends, other_error=errors[1])
+        return Trial(self._front(moved, y, lost, sums[: self.terms]), errors[0], ends, other_error=errors[1])
 
     def advance(self, slope: Slope, front: Front, dt: Array, ratio: Array) -> Trial:
-        stretched = self.stretched(front, ratio)
+        stretched = self.stretched(front, ratio)[: self.terms]
         block = extrapolate(Block(front.y, [front.lost] * len(stretched)), self.B, stretched, dt)
         block, slopes = evaluate(slope, self.R, block, self.nodes + 1, dt, {})
         sums = weighted_sums(self.from_slopes, [*minus(slopes[:-1], slopes[-1]), slopes[-1]])
@@ -150,9 +158,8 @@ class Varying(History):
             gain = subtract(gain, scale(missed * seen / (seen**2 + 1e-6 * self.defects[0, 1] ** 2), error))
         moved, lost = shifted(front.y, gain)
         ends = (0, -1) if is_traced(self.nodes) else (self.nodes.argmin(), self.nodes.argmax())
-        return Trial(
-            Front(moved, front.y, lost, powers), error, [(add(front.y, block.offsets[i]), slopes[i]) for i in ends]
-        )
+        samples = [(add(front.y, block.offsets[i]), slopes[i]) for i in ends]
+        return Trial(self._front(moved, front.y, lost, powers), error, samples)
 
 
 def _spread(nodes: Array) -> Array:
