@@ -63,7 +63,7 @@ class Network(NamedTuple):
 
     def in_diffrax(self, ts: np.ndarray, rates: jax.Array) -> jax.Array:
         term, span = diffrax.ODETerm(cast(Any, self.f)), (0.0, ts[-1], None, self.y0, rates)
-        controller, saved = diffrax.PIDController(1e-6, 1e-12), diffrax.SaveAt(ts=ts)
+        controller, saved = diffrax.PIDController(1e-6, 1e-12), diffrax.SaveAt(ts=jnp.asarray(ts))
         return diffrax.diffeqsolve(term, diffrax.Kvaerno5(), *span, saveat=saved, stepsize_controller=controller).ys
 
     def in_cvode(self, ts: np.ndarray) -> Solver:

@@ -96,7 +96,7 @@ def measure(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
         workload, wanted, compiled = single._replace(target=target), exact(problem.t1), probes
         if column == "128 lanes":
             workload = workload._replace(problem=replace(paced, args=_PACES), axes=(None, 0))
-            wanted, compiled = exact(_PACES * problem.t1).T, [None] * len(probes)
+            wanted, compiled = exact(_PACES * problem.t1).T, [probe_for(workload, method) for method in contenders]
         entries = [x for method, probe in zip(contenders, compiled) if (x := enter(workload, method, wanted, probe))]
         found = contest(workload, entries, ["jaxeis", "Diffrax"] if column == "gradient" else [])
         results[column] = found["gradient" if column == "gradient" else "forward"]

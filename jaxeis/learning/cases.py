@@ -128,7 +128,7 @@ class Cases:
         tolerance = np.array(self._tolerances)[shares.astype(int)] * low * (high / low) ** (shares % 1)
         moved = self._solved(given._replace(y0=y0, tolerance=tolerance))
         # A start that blows up, or has left for another kind of motion, gives way to the given one.
-        alike = abs(moved.wanted).max((2, 3)) < 3 * abs(given.wanted).max((2, 3))
+        alike = np.abs(moved.wanted).max((2, 3)) < 3 * np.abs(given.wanted).max((2, 3))
         y0, wanted = (
             np.where(alike[..., None], y0, given.y0),
             np.where(alike[..., None, None], moved.wanted, given.wanted),

@@ -40,7 +40,7 @@ class Objective(Protocol):
     def prepare(self, members: Members) -> Tree:
         """What the loss needs of the coefficients."""
 
-    def __call__(self, prepared: Tree, grid: Tree) -> Array:
+    def __call__(self, prepared: Tree, grid: Tree, /) -> Array:
         """The mean of log10(error)."""
 
 

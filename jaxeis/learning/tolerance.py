@@ -95,8 +95,8 @@ class ToleranceObjective:
             self._length = min(int(1.3 * longest) + 8, MOST_STEPS)
         if not self._baseline and np.isfinite(least := np.log10(found.evals).mean((1, 2)).min()):
             self._baseline = least
-        rows = (x[..., : self._length] for x in (sizes, found.wide, found.estimates))
-        return Grid(*rows, found.evals / 10**self._baseline)
+        sizes, wide, estimates = (x[..., : self._length] for x in (sizes, found.wide, found.estimates))
+        return Grid(sizes, wide, estimates, found.evals / 10**self._baseline)
 
     def _replay(self, stepper: Varying, case: Case, sizes: Array, wide: Array) -> tuple[Front, Array, Array]:
         """Along a leading axis: every step's front; and for all but the start, the logarithm of its error estimate
@@ -110,7 +110,7 @@ class ToleranceObjective:
             member = stepper.member(False, wide, None, size > 0, True)
             trial = member.advance(partial(slope, now, size), front, size, size / jnp.where(last > 0, last, 1))
             bound = self.cases.rtol(case) * (1 + jnp.maximum(abs(front.y), abs(trial.front.y)))
-            return trial.front, _log_estimate(((trial.error / bound) ** 2).mean()), trial.samples[-1][0] - trial.front.y
+            return trial.front, _log_estimate(((jnp.asarray(trial.error) / bound) ** 2).mean()), trial.samples[-1][0] - trial.front.y
 
         def step(front: Front, given: tuple[Array, ...]) -> tuple[Front, Tree]:
             idle = (front, _log_estimate(0 * given[1]), jnp.zeros_like(front.y))

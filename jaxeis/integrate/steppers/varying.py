@@ -112,7 +112,7 @@ class Varying(History):
             _spread(fine),
             facts and np.array(facts.extents[0]),
         )
-        return Varying(*jax.tree.map(lambda x: x.astype(float), tables), start, degree + 1, facts)  # type: ignore[call-arg]
+        return Varying(*jax.tree.map(lambda x: x.astype(float), tables), start, degree + 1, facts)  # type: ignore[call-arg, arg-type]
 
     @property
     def inhibiting(self) -> bool:
