@@ -16,7 +16,7 @@ def rigid_body(t, y, args):
 
 starts = np.array([0.0, 1.0, 1.0]) + np.random.default_rng(0).uniform(-0.2, 0.2, (19, 3))
 problems = [jaxeis.Problem(rigid_body, y0, 0.0, 20.0) for y0 in starts[:3]]
-tailored = jaxeis.learn(problems, init="accurate6", rtol=1e-7, name="rigid_body").scheme
+tailored = jaxeis.learn(problems, init="accurate6", rtol=1e-7, iterations=60, name="rigid_body").scheme
 jaxeis.save_scheme(tailored, "rigid_body.json")
 
 

@@ -12,6 +12,14 @@ import pytest  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test marked `by_default(case)`, every other case is exhaustive."""
+    for item in items:
+        if (mark := item.get_closest_marker("by_default")) and item.callspec.id not in mark.args:
+            item.add_marker(pytest.mark.exhaustive)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     yield

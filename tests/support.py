@@ -118,6 +118,9 @@ def counting_compilations():
 
 def run_python(*arguments, cwd=None, **environment):
     env = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])} | environment
+    if isinstance(arguments[0], Path):  # A script, with as few collections as in conftest.py.
+        run = "sys.argv.pop(0); runpy.run_path(sys.argv[0], run_name='__main__')"
+        arguments = ("-c", f"import gc, runpy, sys; gc.set_threshold(200_000, 50, 100); {run}", *arguments)
     done = subprocess.run(
         [sys.executable, *map(str, arguments)], capture_output=True, text=True, cwd=cwd, env=env, timeout=400
     )

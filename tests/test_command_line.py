@@ -43,6 +43,7 @@ def test_paper_measures_the_stated_orders_and_draws_four_figures(jaxeis, tmp_pat
     assert [is_png(path) for path in (tmp_path / "new/figures").iterdir()] == [True] * 4
 
 
+@pytest.mark.exhaustive
 def test_schemes_lists_the_catalogue_as_a_module_too():
     assert [row["name"] for row in json.loads(run_python("-m", "jaxeis", "schemes", "--json"))] == list_schemes()
 

@@ -26,6 +26,7 @@ def test_a_clipped_last_step_and_a_sudden_long_one_are_right(last):
 
 
 @pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.by_default("-1")
 def test_saveat_interpolates_at_full_accuracy(direction):
     ts = direction * np.linspace(0, 3, 17)
     found = diffeqsolve(oscillator, circle(0.0), 0.0, ts[-1], direction * 0.1, saveat=diffrax.SaveAt(ts=ts, dense=True))
@@ -37,6 +38,7 @@ def test_an_event_is_located():
     assert diffeqsolve(oscillator, circle(0.0), 0.0, 5.0, 0.1, event=event).ts[0] == pytest.approx(np.pi / 2, abs=1e-10)
 
 
+@pytest.mark.exhaustive
 def test_the_default_adjoint_works_in_uneven_lanes():
     def end(rate, t1):
         return diffeqsolve(decay, 1.0, 0.0, t1, 0.02, "cheap4", args=rate).ys[0]
@@ -57,6 +59,7 @@ def test_the_other_adjoints_work(adjoint, derivative):
     assert found(jnp.array(1.0)) == pytest.approx(-np.exp(-1), rel=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_it_can_be_resumed_in_the_other_direction():
     out = diffeqsolve(decay, 1.0, 0.0, 1.0, 0.1, args=1.0, saveat=diffrax.SaveAt(t1=True, solver_state=True))
     back = diffeqsolve(decay, out.ys[0], 1.0, 0.0, -0.1, args=1.0, solver_state=out.solver_state)
@@ -64,6 +67,7 @@ def test_it_can_be_resumed_in_the_other_direction():
 
 
 @pytest.mark.parametrize("tolerance", [1e-5, 1e-10])
+@pytest.mark.by_default("1e-10")
 def test_it_meets_a_pid_controllers_tolerance_across_its_jumps(tolerance):
     controller = diffrax.PIDController(tolerance, tolerance, jump_ts=[5.0, 5.1])
 

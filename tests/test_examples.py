@@ -35,8 +35,7 @@ NAMES = sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"two_processes"}
 def test_an_example_shows_what_it_claims(name, tmp_path):
     script = EXAMPLES / f"{name}.py"
     pattern, low, high = CLAIMS[name]
-    plain = "0" if name == "tailor_scheme" else "1"  # That one spends its time running, not compiling.
-    output = run_python(script, cwd=tmp_path, MPLBACKEND="Agg", JAX_DISABLE_MOST_OPTIMIZATIONS=plain)
+    output = run_python(script, cwd=tmp_path, MPLBACKEND="Agg")
     assert low <= float(re.search(pattern, output)[1]) <= high
     assert (tmp_path / f"{name}.png").exists() == ("matplotlib" in script.read_text())
 

@@ -110,7 +110,11 @@ class ToleranceObjective:
             member = stepper.member(False, wide, None, size > 0, True)
             trial = member.advance(partial(slope, now, size), front, size, size / jnp.where(last > 0, last, 1))
             bound = self.cases.rtol(case) * (1 + jnp.maximum(abs(front.y), abs(trial.front.y)))
-            return trial.front, _log_estimate(((jnp.asarray(trial.error) / bound) ** 2).mean()), trial.samples[-1][0] - trial.front.y
+            return (
+                trial.front,
+                _log_estimate(((jnp.asarray(trial.error) / bound) ** 2).mean()),
+                trial.samples[-1][0] - trial.front.y,
+            )
 
         def step(front: Front, given: tuple[Array, ...]) -> tuple[Front, Tree]:
             idle = (front, _log_estimate(0 * given[1]), jnp.zeros_like(front.y))

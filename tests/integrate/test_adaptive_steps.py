@@ -119,9 +119,8 @@ def test_a_multistep_method_cannot_adapt():
         solve(riccati, 1.0, 0.0, 1.0, scheme=adams_bashforth(3))
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[] if x[1:] in ("1", "5", "renstorf") else pytest.mark.exhaustive) for x in DETEST]
-)
+@pytest.mark.parametrize("name", DETEST)
+@pytest.mark.by_default("A1", "B1", "C1", "D5", "E5")
 def test_detest_is_solved_about_as_well_as_the_tolerance_or_as_rk45(name):
     problem = DETEST[name]
     span = (problem.f, problem.y0, problem.t0, problem.t1)

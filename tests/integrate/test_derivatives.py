@@ -32,6 +32,7 @@ def scipy_gradient():
 
 @every_loop
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.by_default("grad-adaptive")
 def test_gradients_in_every_input_match_differences_of_scipy(mode, derivative, scipy_gradient):
     def loss(x):
         found = solve(forced(x["closed"]), x["y0"], x["t0"], x["t1"], args=x["args"], ts=x["ts"], **mode)
@@ -42,6 +43,7 @@ def test_gradients_in_every_input_match_differences_of_scipy(mode, derivative, s
 
 @pytest.mark.parametrize("scheme", [get_scheme("eis3a"), EIS_PLUS], ids=["paper", "with R"])
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.by_default("grad-with R")
 def test_gradients_in_the_coefficients_match_finite_differences(scheme, derivative):
     @jax.jit
     def loss(scheme):
@@ -55,6 +57,7 @@ def test_gradients_in_the_coefficients_match_finite_differences(scheme, derivati
     "outer, inner",
     [(jax.jacfwd, jax.grad), (jax.grad, jax.grad), pytest.param(jax.grad, jax.jacfwd, marks=pytest.mark.exhaustive)],
 )
+@pytest.mark.by_default("jacfwd-grad-adaptive")
 def test_second_derivatives_match_the_closed_form(mode, outer, inner):
     def end(rate):
         return solve(decay, 3.0, 0.0, 2.0, args=rate, scheme="eis2", **mode).y
@@ -63,6 +66,7 @@ def test_second_derivatives_match_the_closed_form(mode, outer, inner):
 
 
 @every_loop
+@pytest.mark.by_default("adaptive")
 def test_a_shared_parameter_gathers_the_gradient_of_every_lane(mode):
     rates = jnp.array([0.1, 1.0, 3.0])
 
@@ -84,6 +88,7 @@ def test_checkpointing_gives_the_same_gradient_past_its_stored_states():
 
 
 @both_modes
+@pytest.mark.by_default("adaptive")
 def test_an_empty_span_has_the_right_value_and_gradients(mode):
     def end(y0, t0, t1, t):
         found = solve(decay, y0, t0, t1, args=3.0, ts=t[None], scheme="cheap4", **mode)

@@ -42,6 +42,7 @@ def test_a_condition_may_swing_far_faster_than_the_state(wave):
 
 
 @pytest.mark.parametrize("stiff", [False, True])
+@pytest.mark.by_default("False")
 def test_an_event_at_the_edge_of_where_f_is_defined(stiff):
     def empty(outflow):
         dry = Event(lambda t, h, k: h, -1)
@@ -82,6 +83,7 @@ def test_a_condition_needs_no_derivative_in_a_plain_solve():
     assert solve(decay, 1.0, 0.0, 5.0, args=2.0, events=Event(condition)).t == pytest.approx(0.5, abs=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_a_bar_is_closed_however_the_solve_ends():
     script = """
 import jaxeis

@@ -41,6 +41,7 @@ def two_bounces(drop, restitution):
     ],
     ids=["reverse", "forward", "equal"],
 )
+@pytest.mark.by_default("reverse")
 def test_bounces_and_their_derivatives_match_the_closed_form_in_lanes(mode, derivative):
     def solved(drop, restitution):
         found = ball(drop, restitution, 1.5, **{"scheme": "eis2"} | mode)
@@ -58,6 +59,7 @@ def half_life(rate, t1=jnp.inf, **options):
 
 
 @pytest.mark.parametrize("mode", [{"rtol": 1e-10}, {"dt": 0.002, "scheme": "eis3a"}], ids=["adaptive", "equal"])
+@pytest.mark.by_default("adaptive")
 def test_each_lane_ends_at_its_own_event_and_later_rows_are_nan(mode):
     ts, rates = np.array([0.5, 1.0, 5.0]), jnp.array([0.1, 1.0, 2.0])
 
@@ -76,12 +78,14 @@ def test_each_lane_ends_at_its_own_event_and_later_rows_are_nan(mode):
 @pytest.mark.parametrize(
     "outer, inner", [(jax.jacfwd, jax.jacfwd), pytest.param(jax.jacfwd, jax.grad, marks=pytest.mark.exhaustive)]
 )
+@pytest.mark.exhaustive
 def test_an_event_time_has_a_second_derivative(outer, inner):
     assert jax.jit(outer(inner(lambda rate: half_life(rate, scheme="cheap4", max_events=0).t)))(2.0) == pytest.approx(
         np.log(2) / 4, rel=1e-5
     )
 
 
+@pytest.mark.exhaustive
 def test_a_poincare_section_agrees_with_scipy():
     def crossing(t, y):
         return y[0]

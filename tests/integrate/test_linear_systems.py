@@ -88,6 +88,7 @@ def errors(seed, kind):
 
 @pytest.mark.parametrize("draws", [12, pytest.param(600, marks=pytest.mark.exhaustive)])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.by_default("explicit-12")
 def test_values_and_gradients_meet_the_tolerance(kind, draws):
     found = {seed: errors(seed, kind) for seed in range(draws)}
     assert not {seed: x for seed, x in found.items() if not (x[0] < 2e-7 and x[1] < 1e-6)}

@@ -32,6 +32,7 @@ BACKWARD_EULER = Scheme(A=[[1]], B=[[0]], c=[0], R=[[1]])
 
 
 @pytest.mark.parametrize("name", STIFF)
+@pytest.mark.by_default("hires")
 def test_the_test_set_is_solved_to_the_tolerance(name):
     problem, floor, wanted = STIFF[name], ABSOLUTE[name], np.array(REFERENCES[name])
     for tolerance in (1e-3, 1e-6, 1e-10):
@@ -73,6 +74,7 @@ def test_gradients_match_finite_differences(derivative):
     assert_close(derivative(loss)(jnp.ones(3)), finite_differences(loss, jnp.ones(3), 1e-3), 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_a_derivative_at_rest_is_right():
     def end(push):
         return solve(
@@ -113,6 +115,7 @@ def circuit(t, y, power):
     return jnp.stack([2 * (jnp.where(t < 1, 0, 1) - y[0]), power * y[1] ** 3 - y[0] - jnp.where(t < 1, 0, 1)])
 
 
+@pytest.mark.exhaustive
 def test_a_singular_mass_works_with_jumps_events_and_dense_output_and_bad_lanes_fail_alone():
     def run(y0, power):
         options = {"jump_ts": [1.0], "events": Event(lambda t, y, args: y[0] - 0.9, 1), "dense": True, "max_steps": 300}
@@ -140,6 +143,7 @@ def test_the_catalogues_implicit_scheme_gains_an_order():
     assert study.order == pytest.approx(6, abs=0.4)
 
 
+@pytest.mark.exhaustive
 def test_a_sweep_on_a_stiff_problem_needs_no_formula():
     study = convergence(prothero, 0.0, 0.0, 1.0, [10, 20], BACKWARD_EULER, args=1e7)
     assert_close(study.error * 1e7, np.sin(1) / 2 / np.array([10, 20]), 2e-3)  # The truncation error over λ.

@@ -16,6 +16,7 @@ RICCATI = Problem(riccati, 1.0, 0.0, 2.0, exact=reciprocal)
 CIRCLE = Problem(oscillator, np.array([1.0, 0.0]), 0.0, 6.0, exact=circle)
 
 
+@pytest.mark.exhaustive
 def test_learning_from_eis3a_doubles_its_accuracy_on_unseen_problems():
     result = learn([RICCATI, PAPER["van_der_pol"]], init="eis3a")
     assert analyze(result.scheme).order == 4 and result.history[-1] < result.history[0]
@@ -47,6 +48,7 @@ def test_a_tailored_scheme_is_no_worse_at_output_times_on_equal_steps():
     assert result.cost < 0.95 and own < usual
 
 
+@pytest.mark.exhaustive
 def test_where_stability_limits_the_step_the_companion_is_learned_too():
     rates = np.array([[0.0, 1, 0], [-1, 0, 0], [60, 0, -60]])
     problem = Problem(lambda t, y, args: rates @ y, np.array([1.0, 0, 1]), 0.0, 4.0)
@@ -88,6 +90,7 @@ def test_a_lower_truncation_order_still_gains_one(spare):
     assert (report.truncation_order, report.order) == (5 - spare, 6 - spare)
 
 
+@pytest.mark.exhaustive
 def test_a_companion_keeps_the_nodes_and_reaches_far_beyond_its_start():
     options = {"hold_nodes": True, "truncation_order": 3, "stability": (5, 0), "iterations": 1, "polish": 500}
     scheme = learn(CIRCLE, init="cheap4", steps=20, **options).scheme
@@ -102,6 +105,7 @@ def test_the_family_around_eis2_holds_eis2():
     np.testing.assert_allclose(family.scheme(point._replace(a=np.array([0.3, 0.1])), None).B, get_scheme("eis2").B)
 
 
+@pytest.mark.exhaustive
 def test_a_search_from_nothing_keeps_its_limits():
     limits = {"stability": (1.2, 0.8), "max_coefficient": 2.5}
     with jax.enable_x64(False):
@@ -111,6 +115,7 @@ def test_a_search_from_nothing_keeps_its_limits():
     assert max(abs(scheme.B).max(), abs(scheme.R).max(), abs(scheme.A[0]).sum()) <= 2.5
 
 
+@pytest.mark.exhaustive
 def test_steps_that_diverge_do_not_lose_the_best_scheme():
     spin = Problem(lambda t, y, args: {"z": 1j * y["z"] * abs(y["z"]) ** 2}, {"z": 1 + 0j}, 0.0, 6.0)
     result = learn(

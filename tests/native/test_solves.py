@@ -59,6 +59,7 @@ def test_values_and_gradients_agree_in_lanes_that_fill_no_vector_and_of_which_on
 
 
 @pytest.mark.parametrize("kind", [pytest.param("jumps and events", marks=pytest.mark.exhaustive), *[*OPTIONS][2:]])
+@pytest.mark.by_default("equal steps")
 def test_both_modes_agree_with_differences_of_solves_on_xla(kind):
     def end(k, native=True):
         return solve(forced, jnp.array([0.5, 1, 0]), 0.0, 3.0, args=k, native=native, **OPTIONS[kind]).y

@@ -1,4 +1,4 @@
-"""Run by test_many_devices.py, in a process with four CPU devices. The argument is the kind of steps."""
+"""Run by test_many_devices.py, in a process with four CPU devices. The arguments: a kind of steps, and a part."""
 
 import re
 import sys
@@ -53,19 +53,16 @@ def check_ensemble(function, rates, loops_are_free):
         assert not collectives_in_loops(gradient, rates, 1.0)
 
 
-check_ensemble(
-    jax.shard_map(partial(ensemble, native=False), mesh=MESH, in_specs=(P("x"), P()), out_specs=P("x")), RATES, True
-)
-native = jax.shard_map(partial(ensemble, native=True), mesh=MESH, in_specs=(P("x"), P()), out_specs=P("x"))
-check_ensemble(native, RATES, False)
-sharded = jax.device_put(RATES, NamedSharding(MESH, P("x")))
-check_ensemble(ensemble, sharded, False)
-if FIXED:
-    assert not collectives_in_loops(jax.grad(lambda rates: ensemble(rates, 1.0).sum()), sharded)
-explicit = jax.make_mesh((4,), ("x",), (AxisType.Explicit,))
-assert_close(jax.jit(ensemble)(jax.device_put(RATES, NamedSharding(explicit, P("x"))), 1.0), np.exp(-RATES), 1e-7)
-with jax.set_mesh(explicit):
-    check_ensemble(ensemble, jax.device_put(RATES, P("x")), False)
+def mapped(native):
+    return jax.shard_map(partial(ensemble, native=native), mesh=MESH, in_specs=(P("x"), P()), out_specs=P("x"))
+
+
+def ensembles():
+    check_ensemble(mapped(True), RATES, False)
+    sharded = jax.device_put(RATES, NamedSharding(MESH, P("x")))
+    check_ensemble(ensemble, sharded, False)
+    if FIXED:
+        assert not collectives_in_loops(jax.grad(lambda rates: ensemble(rates, 1.0).sum()), sharded)
 
 
 def refilled(dose):
@@ -74,8 +71,15 @@ def refilled(dose):
     return solve(lambda t, y, dose: -y, 1.0, 0.0, 2.5, args=dose[0], **options, **MODE).t[None]
 
 
-ends = jax.jit(jax.shard_map(refilled, mesh=MESH, in_specs=P("x"), out_specs=P("x")))(RATES[::2])
-assert_close(ends, 0.5 + np.log(2 * (np.exp(-0.5) + RATES[::2])), 1e-6)
+def meshes():
+    check_ensemble(mapped(False), RATES, True)
+    explicit = jax.make_mesh((4,), ("x",), (AxisType.Explicit,))
+    assert_close(jax.jit(ensemble)(jax.device_put(RATES, NamedSharding(explicit, P("x"))), 1.0), np.exp(-RATES), 1e-7)
+    with jax.set_mesh(explicit):
+        check_ensemble(ensemble, jax.device_put(RATES, P("x")), False)
+    ends = jax.jit(jax.shard_map(refilled, mesh=MESH, in_specs=P("x"), out_specs=P("x")))(RATES[::2])
+    assert_close(ends, 0.5 + np.log(2 * (np.exp(-0.5) + RATES[::2])), 1e-6)
+
 
 # A periodic heat equation, whose state is itself sharded.
 WAVE = np.sin(2 * np.pi * np.arange(64) / 64)
@@ -96,11 +100,15 @@ def heat_by_halos(y0):
     return found.y, found.ok
 
 
-wave = jax.device_put(WAVE, NamedSharding(MESH, P("x")))
-by_halos = jax.shard_map(heat_by_halos, mesh=MESH, in_specs=P("x"), out_specs=(P("x"), P()))
-for function in (heat, lambda y0: by_halos(y0)[0]):
-    energy = jax.value_and_grad(lambda y0, function=function: (function(y0) ** 2).sum() / 2)
-    assert_close(jax.jit(energy)(wave), (16 * DAMPING**2, DAMPING**2 * WAVE), 1e-7)
-    found = collectives_in_loops(energy, wave)
-    assert "collective-permute" in found and not found & {"all-gather", "all-to-all"}
+def states():
+    wave = jax.device_put(WAVE, NamedSharding(MESH, P("x")))
+    by_halos = jax.shard_map(heat_by_halos, mesh=MESH, in_specs=P("x"), out_specs=(P("x"), P()))
+    for function in (heat, lambda y0: by_halos(y0)[0]):
+        energy = jax.value_and_grad(lambda y0, function=function: (function(y0) ** 2).sum() / 2)
+        assert_close(jax.jit(energy)(wave), (16 * DAMPING**2, DAMPING**2 * WAVE), 1e-7)
+        found = collectives_in_loops(energy, wave)
+        assert "collective-permute" in found and not found & {"all-gather", "all-to-all"}
+
+
+{"ensembles": ensembles, "meshes": meshes, "states": states}[sys.argv[2]]()
 print("all agree")

@@ -4,10 +4,10 @@ import pytest
 from support import run_python
 
 
-@pytest.mark.parametrize("kind", [pytest.param("fixed", marks=pytest.mark.exhaustive), "adaptive"])
-def test_ensembles_and_sharded_states_on_four_devices(kind):
+@pytest.mark.parametrize("part", ["ensembles", "meshes", "states"])
+@pytest.mark.parametrize("kind", ["fixed", "adaptive"])
+@pytest.mark.by_default("adaptive-ensembles")
+def test_on_four_devices(kind, part):
     assert "all agree" in run_python(
-        Path(__file__).with_name("on_four_devices.py"),
-        kind,
-        JAX_NUM_CPU_DEVICES="4",
+        Path(__file__).with_name("on_four_devices.py"), kind, part, JAX_NUM_CPU_DEVICES="4"
     )

@@ -19,6 +19,7 @@ both_modes = pytest.mark.parametrize(
 SWAP = np.array([[0.0, 1.0], [1.0, 0.0]])
 
 
+@pytest.mark.exhaustive
 def test_callbacks_on_different_objects_get_different_programs():
     def f(t, y, spline):
         return jax.pure_callback(spline, y, t, vmap_method="sequential")
@@ -54,6 +55,7 @@ def same(x):
 same.defvjp(lambda x: (x, None), lambda _, bar: (bar,))
 
 
+@pytest.mark.exhaustive
 def test_a_custom_vjp_has_second_derivatives_on_equal_steps_and_says_so_on_adaptive_ones():
     def end(rate, **mode):
         return solve(lambda t, y, rate: -rate * same(y), 1.0, 0.0, 1.0, args=rate, **QUICK, **mode).y
@@ -65,6 +67,7 @@ def test_a_custom_vjp_has_second_derivatives_on_equal_steps_and_says_so_on_adapt
 
 
 @both_modes
+@pytest.mark.exhaustive
 def test_checkify_sees_inside_f_and_its_gradient(mode):
     def f(t, y, rate):
         checkify.check((y > 0.5).all(), "too low")
@@ -79,6 +82,7 @@ def test_checkify_sees_inside_f_and_its_gradient(mode):
 
 
 @both_modes
+@pytest.mark.exhaustive
 def test_f_may_communicate_over_a_named_axis(mode):
     def end(y0):
         return solve(lambda t, y, args: jax.lax.pmean(y, "all") - y, y0, 0.0, 1.0, **mode).y
@@ -94,6 +98,7 @@ def test_a_mapped_tangent_transposes(mode):
     assert_close(jax.jit(jax.grad(lambda y0: jax.vmap(end)(y0).sum()))(jnp.ones(2)), np.full(2, 1 / np.e), 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_f_may_use_a_reference():
     calls, rate = jax.new_ref(0), jax.new_ref(2.0)
 
@@ -135,6 +140,7 @@ def test_an_equinox_module_compiles_once_and_keeps_its_floats_static(as_args):
 
 
 @both_modes
+@pytest.mark.by_default("fixed")
 def test_it_exports_with_a_symbolic_batch(mode):
     def total(y0):
         whole = solve(decay, y0, 0.0, 1.0, args=1.0, **mode).y

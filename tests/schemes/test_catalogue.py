@@ -81,6 +81,7 @@ def test_the_default_beats_the_authors_best_a_hundredfold():
     assert geometric_mean(errors_of(best, postprocess=True) / errors_of("accurate6")) > 100
 
 
+@pytest.mark.exhaustive
 def test_the_parallel_scheme_beats_eis3b_twentyfold_where_it_is_stable():
     # FitzHugh-Nagumo has λ dt near -0.9 at 600 evaluations, twice the scheme's extent.
     problems = held_out(without="fitzhugh_nagumo")

@@ -42,6 +42,7 @@ def test_points_that_diverged_or_lie_in_round_off_are_left_out():
     assert study.order == pytest.approx(4, abs=0.15)
 
 
+@pytest.mark.exhaustive
 def test_more_step_sizes_trace_and_compile_no_more():
     def cost(steps):
         calls = []
@@ -53,6 +54,7 @@ def test_more_step_sizes_trace_and_compile_no_more():
     assert cost([10, 20, 40]) == cost(list(range(10, 100, 10))) == (1, 1)
 
 
+@pytest.mark.exhaustive
 def test_dts_may_stand_for_steps_and_the_study_can_be_mapped():
     def order(rate):
         return convergence(decay, 1.0, 0.0, 1.0, dts=[0.02, 0.01], scheme="eis2", args=rate).order
