@@ -27,7 +27,17 @@ _CALLS = {
     **dict.fromkeys(["closed_call", "core_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
     "custom_vmap_call": "call",
 }
-_IDENTITIES = {"stop_gradient", "optimization_barrier", "copy", "copy_p", "name", "pvary", "stored", "fitting"}
+_IDENTITIES = {
+    "stop_gradient",
+    "optimization_barrier",
+    "copy",
+    "copy_p",
+    "name",
+    "pvary",
+    "reshard",
+    "stored",
+    "fitting",
+}
 _NO_EFFECT_ON_VALUES = {"sharding", "out_sharding", "weak_type", "precision", "indices_are_sorted", "unique_indices"}
 
 
