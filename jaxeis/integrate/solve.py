@@ -85,7 +85,8 @@ def solve(
         y0: any pytree of real or complex arrays or numbers. Integers become floats.
         t0, t1: scalars. `t1 < t0` runs backward. `t1` may be infinite if an event ends the solve.
         steps: the number of equal steps.
-        scheme: a `Scheme` or a name from `list_schemes()`. By default, adaptive steps change between two as they go.
+        scheme: a `Scheme` or a name from `list_schemes()`. By default, adaptive steps change between two as they go,
+            which have four stages if `rtol` is known to be 5e-5 or more, and else six.
         args: anything; it is passed on to `f`.
         start: with equal steps, a known solution `start(t)` to take the first block from.
         dt: an upper bound on the size of equal steps. It shrinks so that the solve ends on `t1`.
