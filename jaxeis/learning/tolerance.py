@@ -95,8 +95,8 @@ class ToleranceObjective:
             self._length = min(int(1.3 * longest) + 8, MOST_STEPS)
         if not self._baseline and np.isfinite(least := np.log10(found.evals).mean((1, 2)).min()):
             self._baseline = least
-        sizes, wide, estimates = (x[..., : self._length] for x in (sizes, found.wide, found.estimates))
-        return Grid(sizes, wide, estimates, found.evals / 10**self._baseline)
+        kept = (..., slice(self._length))
+        return Grid(sizes[kept], found.wide[kept], found.estimates[kept], found.evals / 10**self._baseline)
 
     def _replay(self, stepper: Varying, case: Case, sizes: Array, wide: Array) -> tuple[Front, Array, Array]:
         """Along a leading axis: every step's front; and for all but the start, the logarithm of its error estimate
