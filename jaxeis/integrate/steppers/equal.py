@@ -116,15 +116,17 @@ class Equal(Unprepared):
 
     def begin(self, slope: Slope, front: Front, dt: Array) -> Trial:
         y, times = front.y, self.tableau.lead + self.nodes
-        if self.given is None and not self.ssp:
-            block, slopes = self.first_block(slope, y, dt, times)
+
+        def slopes_of(entries: Tree) -> list[Tree]:
+            return unstack(jax.vmap(slope)(times, entries)) if self._first_slopes else self.idle(y, dt).slopes
+
+        if self.given is not None:
+            block, slopes = Block.of(unstack(self.given)), slopes_of(self.given)
+        elif self.ssp:
+            block = Block(y, bounded_offsets(slope, y, dt, np.asarray(times), self.ssp))
+            slopes = slopes_of(stack(block.entries()))
         else:
-            if self.given is None:
-                block = Block(y, bounded_offsets(slope, y, dt, np.asarray(times), self.ssp))
-            else:
-                block = Block.of(unstack(self.given))
-            entries = stack(block.entries()) if self.given is None else self.given
-            slopes = unstack(jax.vmap(slope)(times, entries)) if self._first_slopes else self.idle(y, dt).slopes
+            block, slopes = self.first_block(slope, y, dt, times)
         if not self.ahead:  # The next step looks for a copied entry's slope in the block before.
             sources = {j: i for i, j in self.tableau.copies}
             slopes = [slopes[sources.get(j, j)] for j in range(len(slopes))]
