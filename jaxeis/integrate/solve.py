@@ -204,10 +204,12 @@ def solve(
             loop._replace(most_native=solver.most_native, saved_bytes=_STIFF_SAVED_BYTES),
         )
     flags = (bool(postprocess), stored, bool(progress), bool(initialize))
-    known = None if request.scheme else scheme
+    explicit = known = None if request.scheme else scheme
+    if team and isinstance(pace, Accuracy) and (switches or not stiff):
+        explicit = default_for(pace.known_rtol())
     recipe = Recipe(
         known,
-        default_for(pace.known_rtol()) if team and isinstance(pace, Accuracy) else known,
+        explicit,
         max_steps,
         *flags,
         loop,
