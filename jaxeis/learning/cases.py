@@ -110,7 +110,7 @@ class Cases:
 
     def _solved(self, cases: Case) -> Case:
         """With `wanted` from a far tighter solve."""
-        tight = cases._replace(tolerance=np.maximum(1e-5 * cases.tolerance, 3e-15), wanted=np.zeros(0))
+        tight = cases._replace(tolerance=np.maximum(1e-5 * cases.tolerance, 3e-15))
         return cases._replace(wanted=np.asarray(self._run(self.default, tight)[0]))
 
     def _run(self, scheme: Scheme, cases: Case) -> tuple[Array, Array]:

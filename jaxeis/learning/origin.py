@@ -9,7 +9,7 @@ from ..analysis.conditions import Conditions
 from ..runtime.arrays import take
 from ..schemes.scheme import Scheme, coefficients_of
 from .family import Family, Point
-from .penalties import Limits, coefficient_sizes
+from .penalties import Limits, size_bound
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class FromScheme:
     @property
     def size(self) -> float:
         """The default bound on the coefficients."""
-        return max(4.0, 1.5 * float(coefficient_sizes(coefficients_of(self.init)).max()))
+        return size_bound(coefficients_of(self.init), 4.0)
 
     @property
     def highest_degree(self) -> int:

@@ -12,7 +12,7 @@ from ..schemes.catalogue import with_companion
 from ..schemes.scheme import Coefficients, Scheme, coefficients_of
 from .cases import Cases
 from .family import Family, Point
-from .penalties import Limits, coefficient_sizes
+from .penalties import Limits, size_bound
 
 _SAVING = 0.97
 """A companion is learned if a solve with it takes less than this share of the evaluations without."""
@@ -60,5 +60,5 @@ def where_it_pays(
     if team.companion is None or cases.evals(team) > _SAVING * cases.evals(family.scheme(take(points, 0), None)):
         return family, points, [limits]
     pair, point = Pair.of(family, take(points, 0), team.companion)
-    size = max(limits.size, 1.5 * float(coefficient_sizes(coefficients_of(team.companion)).max()))
+    size = size_bound(coefficients_of(team.companion), limits.size)
     return pair, take(point, None), [limits, Limits(_REAL_EXTENT, 0.0, size)]

@@ -31,6 +31,11 @@ def coefficient_sizes(scheme: Coefficients) -> Array:
     )
 
 
+def size_bound(scheme: Coefficients, least: float) -> float:
+    """One that leaves a search from `scheme` room to move."""
+    return max(least, 1.5 * float(coefficient_sizes(scheme).max()))
+
+
 def _squared(M: Array) -> tuple[Array, Array]:
     """Each matrix squared and scaled to norm 1, and the logarithm of the scale."""
     M = (M[..., None] * M[:, None]).sum(-2)
