@@ -13,11 +13,18 @@ jax.config.update("jax_enable_x64", True)
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Of a test marked `by_default(case)`, every other case is exhaustive."""
+def pytest_collection_modifyitems(config, items):
+    """The cases that `exhaustive(keep=[...])` names lose that mark, and so run by default."""
+    unmatched = {}
     for item in items:
-        if (mark := item.get_closest_marker("by_default")) and item.callspec.id not in mark.args:
-            item.add_marker(pytest.mark.exhaustive)
+        mark = item.get_closest_marker("exhaustive")
+        if mark and "keep" in mark.kwargs:
+            unmatched.setdefault(item.nodeid.split("[")[0], set(mark.kwargs["keep"])).discard(item.callspec.id)
+            if item.callspec.id in mark.kwargs["keep"]:
+                item.own_markers.remove(mark)
+    misspelt = {test: cases for test, cases in unmatched.items() if cases}
+    if misspelt and not any("[" in argument for argument in config.args):
+        raise pytest.UsageError(f"These tests keep cases that they do not have: {misspelt}")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -24,11 +24,7 @@ LEARNED = [name for name in EXPLICIT if name not in PAPER]
 FIXED, ADAPTIVE = {"steps": 60}, {"rtol": 1e-9}
 both_modes = pytest.mark.parametrize("mode", [FIXED, ADAPTIVE], ids=["fixed", "adaptive"])
 every_scheme = pytest.mark.parametrize("scheme", jaxeis.list_schemes())
-# One scheme with R and one without; `pytest -m exhaustive` runs the rest.
-each_kind_of_scheme = pytest.mark.parametrize(
-    "scheme",
-    [pytest.param(name, marks=[] if name in ("accurate6", "eis3a") else pytest.mark.exhaustive) for name in EXPLICIT],
-)
+every_explicit_scheme = pytest.mark.parametrize("scheme", EXPLICIT)
 
 # eEIS+(2,4) of Ditkowski, Gottlieb and Grant, arXiv:1910.02937: orders 2, 3, and 4 when post-processed.
 EIS_PLUS = jaxeis.Scheme(

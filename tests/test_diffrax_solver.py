@@ -26,7 +26,7 @@ def test_a_clipped_last_step_and_a_sudden_long_one_are_right(last):
 
 
 @pytest.mark.parametrize("direction", [1, -1])
-@pytest.mark.by_default("-1")
+@pytest.mark.exhaustive(keep=["-1"])
 def test_saveat_interpolates_at_full_accuracy(direction):
     ts = direction * np.linspace(0, 3, 17)
     found = diffeqsolve(oscillator, circle(0.0), 0.0, ts[-1], direction * 0.1, saveat=diffrax.SaveAt(ts=ts, dense=True))
@@ -51,9 +51,10 @@ def test_the_default_adjoint_works_in_uneven_lanes():
     "adjoint, derivative",
     [
         (diffrax.ForwardMode(), jax.jacfwd),
-        pytest.param(diffrax.DirectAdjoint(), jax.grad, marks=pytest.mark.exhaustive),
+        (diffrax.DirectAdjoint(), jax.grad),
     ],
 )
+@pytest.mark.exhaustive(keep=["adjoint0-jacfwd"])
 def test_the_other_adjoints_work(adjoint, derivative):
     found = derivative(lambda rate: diffeqsolve(decay, 1.0, 0.0, 1.0, 0.02, "eis3a", args=rate, adjoint=adjoint).ys[0])
     assert found(jnp.array(1.0)) == pytest.approx(-np.exp(-1), rel=1e-6)
@@ -67,7 +68,7 @@ def test_it_can_be_resumed_in_the_other_direction():
 
 
 @pytest.mark.parametrize("tolerance", [1e-5, 1e-10])
-@pytest.mark.by_default("1e-10")
+@pytest.mark.exhaustive(keep=["1e-10"])
 def test_it_meets_a_pid_controllers_tolerance_across_its_jumps(tolerance):
     controller = diffrax.PIDController(tolerance, tolerance, jump_ts=[5.0, 5.1])
 

@@ -120,7 +120,7 @@ def test_a_multistep_method_cannot_adapt():
 
 
 @pytest.mark.parametrize("name", DETEST)
-@pytest.mark.by_default("A1", "B1", "C1", "D5", "E5")
+@pytest.mark.exhaustive(keep=["A1", "B1", "C1", "D5", "E5"])
 def test_detest_is_solved_about_as_well_as_the_tolerance_or_as_rk45(name):
     problem = DETEST[name]
     span = (problem.f, problem.y0, problem.t0, problem.t1)

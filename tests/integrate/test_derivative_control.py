@@ -23,7 +23,7 @@ def response(t):
 
 @both_kinds
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
-@pytest.mark.by_default("grad-explicit")
+@pytest.mark.exhaustive(keep=["grad-explicit"])
 def test_a_forcing_of_little_or_no_amplitude_in_lanes(stiff, derivative):
     found = jax.vmap(derivative(lambda a: solve(driven, 0.0, 0.0, 25.0, args=a, stiff=stiff).y))(
         jnp.array([0, 1e-11, 1])
@@ -41,7 +41,7 @@ def test_without_the_control_the_state_alone_chooses_the_steps():
 
 
 @both_kinds
-@pytest.mark.by_default("stiff")
+@pytest.mark.exhaustive(keep=["stiff"])
 def test_every_mode_of_a_system_at_rest(stiff):
     matrix = np.array([[-8.0, 1, 0], [0, 0, 3], [0, -3, -0.01]])
     found = jax.jacrev(lambda y0: solve(lambda t, y, _: matrix @ y, y0, 0.0, 60.0, stiff=stiff).y)(jnp.zeros(3))
@@ -67,7 +67,7 @@ def test_a_derivative_may_outgrow_the_range_of_the_probe_in_float32():
 
 
 @both_kinds
-@pytest.mark.by_default("explicit")
+@pytest.mark.exhaustive(keep=["explicit"])
 def test_powers_norms_and_hill_terms_that_start_at_zero(stiff):
     def f(t, y, p):
         absent = p[0] * jnp.sqrt(y[4]) + jnp.linalg.norm(y[4:])
@@ -83,7 +83,7 @@ def test_powers_norms_and_hill_terms_that_start_at_zero(stiff):
 
 
 @pytest.mark.parametrize("native", [True, False])
-@pytest.mark.by_default("True")
+@pytest.mark.exhaustive(keep=["True"])
 def test_a_lane_that_is_nan_from_its_start_leaves_a_shared_gradient_alone(native):
     def loss(k, masked=True):
         def one(y0):

@@ -8,11 +8,7 @@ from jaxeis import get_scheme, solve
 
 CHECKPOINTED = FIXED | {"checkpoint": True}
 # Checkpointed equal steps run in the adaptive steps' loop, and have a test of their own.
-every_loop = pytest.mark.parametrize(
-    "mode",
-    [FIXED, pytest.param(CHECKPOINTED, marks=pytest.mark.exhaustive), ADAPTIVE],
-    ids=["fixed", "checkpointed", "adaptive"],
-)
+every_loop = pytest.mark.parametrize("mode", [FIXED, CHECKPOINTED, ADAPTIVE], ids=["fixed", "checkpointed", "adaptive"])
 INPUTS = {"y0": jnp.array([1.0, 0.3]), "t0": 0.2, "t1": 2.0, "args": 1.3, "closed": 0.7, "ts": jnp.array([0.5, 1.7])}
 
 
@@ -32,7 +28,7 @@ def scipy_gradient():
 
 @every_loop
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
-@pytest.mark.by_default("grad-adaptive")
+@pytest.mark.exhaustive(keep=["grad-adaptive"])
 def test_gradients_in_every_input_match_differences_of_scipy(mode, derivative, scipy_gradient):
     def loss(x):
         found = solve(forced(x["closed"]), x["y0"], x["t0"], x["t1"], args=x["args"], ts=x["ts"], **mode)
@@ -43,7 +39,7 @@ def test_gradients_in_every_input_match_differences_of_scipy(mode, derivative, s
 
 @pytest.mark.parametrize("scheme", [get_scheme("eis3a"), EIS_PLUS], ids=["paper", "with R"])
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
-@pytest.mark.by_default("grad-with R")
+@pytest.mark.exhaustive(keep=["grad-with R"])
 def test_gradients_in_the_coefficients_match_finite_differences(scheme, derivative):
     @jax.jit
     def loss(scheme):
@@ -55,9 +51,9 @@ def test_gradients_in_the_coefficients_match_finite_differences(scheme, derivati
 @every_loop
 @pytest.mark.parametrize(
     "outer, inner",
-    [(jax.jacfwd, jax.grad), (jax.grad, jax.grad), pytest.param(jax.grad, jax.jacfwd, marks=pytest.mark.exhaustive)],
+    [(jax.jacfwd, jax.grad), (jax.grad, jax.grad), (jax.grad, jax.jacfwd)],
 )
-@pytest.mark.by_default("jacfwd-grad-adaptive")
+@pytest.mark.exhaustive(keep=["jacfwd-grad-adaptive"])
 def test_second_derivatives_match_the_closed_form(mode, outer, inner):
     def end(rate):
         return solve(decay, 3.0, 0.0, 2.0, args=rate, scheme="eis2", **mode).y
@@ -66,7 +62,7 @@ def test_second_derivatives_match_the_closed_form(mode, outer, inner):
 
 
 @every_loop
-@pytest.mark.by_default("adaptive")
+@pytest.mark.exhaustive(keep=["adaptive"])
 def test_a_shared_parameter_gathers_the_gradient_of_every_lane(mode):
     rates = jnp.array([0.1, 1.0, 3.0])
 
@@ -88,7 +84,7 @@ def test_checkpointing_gives_the_same_gradient_past_its_stored_states():
 
 
 @both_modes
-@pytest.mark.by_default("adaptive")
+@pytest.mark.exhaustive(keep=["adaptive"])
 def test_an_empty_span_has_the_right_value_and_gradients(mode):
     def end(y0, t0, t1, t):
         found = solve(decay, y0, t0, t1, args=3.0, ts=t[None], scheme="cheap4", **mode)
@@ -100,7 +96,8 @@ def test_an_empty_span_has_the_right_value_and_gradients(mode):
 
 
 @pytest.mark.parametrize("mode", [{"dt": 0.02, "max_steps": 100}, ADAPTIVE], ids=["fixed", "adaptive"])
-@pytest.mark.parametrize("scheme", ["eis3a", pytest.param(None, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("scheme", ["eis3a", None])
+@pytest.mark.exhaustive(keep=["eis3a-fixed", "eis3a-adaptive"])
 def test_a_finished_lane_does_not_run_on_to_where_f_is_undefined(mode, scheme):
     def end(y0, t1):  # The tank is empty, and the root undefined, from t = 2 sqrt(y0) on.
         return solve(lambda t, y, args: -jnp.sqrt(y), y0, 0.0, t1, scheme=scheme, **mode).y

@@ -42,7 +42,7 @@ def test_a_condition_may_swing_far_faster_than_the_state(wave):
 
 
 @pytest.mark.parametrize("stiff", [False, True])
-@pytest.mark.by_default("False")
+@pytest.mark.exhaustive(keep=["False"])
 def test_an_event_at_the_edge_of_where_f_is_defined(stiff):
     def empty(outflow):
         dry = Event(lambda t, h, k: h, -1)

@@ -37,11 +37,11 @@ def two_bounces(drop, restitution):
     [
         ({"rtol": 1e-10}, jax.jacrev),
         ({"rtol": 1e-10}, jax.jacfwd),
-        pytest.param({"dt": 0.1, "scheme": "eis3a"}, jax.jacrev, marks=pytest.mark.exhaustive),
+        ({"dt": 0.1, "scheme": "eis3a"}, jax.jacrev),
     ],
     ids=["reverse", "forward", "equal"],
 )
-@pytest.mark.by_default("reverse")
+@pytest.mark.exhaustive(keep=["reverse"])
 def test_bounces_and_their_derivatives_match_the_closed_form_in_lanes(mode, derivative):
     def solved(drop, restitution):
         found = ball(drop, restitution, 1.5, **{"scheme": "eis2"} | mode)
@@ -59,7 +59,7 @@ def half_life(rate, t1=jnp.inf, **options):
 
 
 @pytest.mark.parametrize("mode", [{"rtol": 1e-10}, {"dt": 0.002, "scheme": "eis3a"}], ids=["adaptive", "equal"])
-@pytest.mark.by_default("adaptive")
+@pytest.mark.exhaustive(keep=["adaptive"])
 def test_each_lane_ends_at_its_own_event_and_later_rows_are_nan(mode):
     ts, rates = np.array([0.5, 1.0, 5.0]), jnp.array([0.1, 1.0, 2.0])
 
@@ -75,10 +75,8 @@ def test_each_lane_ends_at_its_own_event_and_later_rows_are_nan(mode):
     assert_close(gradient, -np.log(2) / rates**2 - np.nansum(2 * ts * wanted**2, axis=1), 1e-8)
 
 
-@pytest.mark.parametrize(
-    "outer, inner", [(jax.jacfwd, jax.jacfwd), pytest.param(jax.jacfwd, jax.grad, marks=pytest.mark.exhaustive)]
-)
-@pytest.mark.exhaustive
+@pytest.mark.parametrize("outer, inner", [(jax.jacfwd, jax.jacfwd), (jax.jacfwd, jax.grad)])
+@pytest.mark.exhaustive(keep=["jacfwd-jacfwd"])
 def test_an_event_time_has_a_second_derivative(outer, inner):
     assert jax.jit(outer(inner(lambda rate: half_life(rate, scheme="cheap4", max_events=0).t)))(2.0) == pytest.approx(
         np.log(2) / 4, rel=1e-5
@@ -147,7 +145,8 @@ def test_an_update_may_stop_the_motion_and_events_combine_with_jumps():
     )
 
 
-@pytest.mark.parametrize("x64", [pytest.param(True, marks=pytest.mark.exhaustive), False])
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.exhaustive(keep=["False"])
 def test_a_ball_whose_bounces_pile_up_never_falls_through_the_floor(x64):
     with jax.enable_x64(x64):
         floors, restitutions = (x.ravel() for x in jnp.meshgrid(jnp.array([0, 1.0, 100]), jnp.arange(96) / 100))

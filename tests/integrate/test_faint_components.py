@@ -20,7 +20,7 @@ def populations(odeint, draw):
 
 
 @pytest.mark.parametrize("double", [False, True])
-@pytest.mark.by_default("True")
+@pytest.mark.exhaustive(keep=["True"])
 def test_wild_draws_stay_positive_more_often_than_with_jaxs_odeint(double):
     draws = np.exp(np.random.default_rng(1).uniform(-2, 2, (200, 6)))
     draws[0] = [0.76, 0.27, 4.35, 0.32, 0.32, 0.68]

@@ -40,11 +40,11 @@ def superposed(regimen):
     [
         ({"rtol": 1e-10}, jax.jacrev),
         ({"rtol": 1e-10}, jax.jacfwd),
-        pytest.param({"dt": 0.05}, jax.jacrev, marks=pytest.mark.exhaustive),
+        ({"dt": 0.05}, jax.jacrev),
     ],
     ids=["reverse", "forward", "equal"],
 )
-@pytest.mark.by_default("reverse")
+@pytest.mark.exhaustive(keep=["reverse"])
 def test_doses_and_their_derivatives_match_the_closed_form_in_lanes(mode, derivative):
     # Out of order, repeated, on both ends, on an output time, outside the span, and padded.
     times = jnp.array([[2.5, 0.0, 1.0, 2.5, 4.0], [0.3, 3.1, -1.0, jnp.inf, 7.0]])

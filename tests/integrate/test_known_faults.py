@@ -12,7 +12,7 @@ from support import (
     assert_close,
     both_modes,
     decay,
-    each_kind_of_scheme,
+    every_explicit_scheme,
     reciprocal,
     riccati,
     spying,
@@ -24,9 +24,9 @@ POSTPROCESSED = {"steps": 50, "postprocess": True}
 modest = pytest.mark.parametrize("mode", [{"steps": 200}, {"rtol": 1e-6}], ids=["fixed", "adaptive"])
 
 
-@each_kind_of_scheme
+@every_explicit_scheme
 @pytest.mark.parametrize("mode", [{"steps": 7}, {"rtol": 1e-3}], ids=["fixed", "adaptive"])
-@pytest.mark.by_default("adaptive-accurate6")
+@pytest.mark.exhaustive(keep=["adaptive-accurate6"])
 def test_f_is_called_only_within_the_span_and_every_call_is_counted(scheme, mode):
     f, times = spying(riccati)
     for t0, t1 in [(0.1, 0.7), (0.7, 0.1)]:
@@ -37,9 +37,9 @@ def test_f_is_called_only_within_the_span_and_every_call_is_counted(scheme, mode
         assert len(times) == found.evals
 
 
-@each_kind_of_scheme
+@every_explicit_scheme
 @modest
-@pytest.mark.by_default("adaptive-accurate6")
+@pytest.mark.exhaustive(keep=["adaptive-accurate6"])
 def test_leaves_keep_their_dtypes_under_strict_promotion(scheme, mode):
     y0 = {
         "single": np.ones(2, np.float32),
@@ -56,9 +56,9 @@ def test_leaves_keep_their_dtypes_under_strict_promotion(scheme, mode):
     assert_close((found.y, jax.tree.map(lambda x: x[1], found.ys)), (jax.tree.map(lambda x: x / np.e, y0),) * 2, 2e-4)
 
 
-@each_kind_of_scheme
+@every_explicit_scheme
 @modest
-@pytest.mark.by_default("adaptive-accurate6")
+@pytest.mark.exhaustive(keep=["adaptive-accurate6"])
 def test_every_scheme_has_finite_right_gradients_in_uneven_lanes(scheme, mode):
     def end(t0, t1):
         return solve(lambda t, y, args: -jnp.sqrt(y), 1.0, t0, t1, scheme=scheme, **mode).y
@@ -70,7 +70,7 @@ def test_every_scheme_has_finite_right_gradients_in_uneven_lanes(scheme, mode):
 
 
 @pytest.mark.parametrize("mode", [{"steps": 3}, {"rtol": 1e-2}], ids=["fixed", "adaptive"])
-@pytest.mark.exhaustive
+@pytest.mark.exhaustive(keep=["adaptive"])
 def test_it_runs_without_jit(mode):
     with jax.disable_jit(), jax.debug_nans(True):
         assert solve(decay, 1.0, 0.0, 0.3, args=1.0, scheme="eis2", **mode).y == pytest.approx(np.exp(-0.3), abs=1e-3)
@@ -97,7 +97,7 @@ class Decay(equinox.Module):
 
 
 @pytest.mark.parametrize("mode, as_args", [(FIXED, True), (ADAPTIVE, False)], ids=["fixed, in args", "adaptive, as f"])
-@pytest.mark.by_default("fixed, in args")
+@pytest.mark.exhaustive(keep=["fixed, in args"])
 def test_an_equinox_module_gets_its_gradient_and_leaks_no_tracer(mode, as_args):
     def end(module):
         f, args = (lambda t, y, module: module(t, y, None), module) if as_args else (module, None)

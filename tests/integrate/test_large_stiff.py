@@ -27,7 +27,7 @@ def spectral(shift, b, t, y, k):
 
 
 @pytest.mark.parametrize("options", [{}, {"linear_solve": spectral}], ids=["sparse", "spectral"])
-@pytest.mark.by_default("sparse")
+@pytest.mark.exhaustive(keep=["sparse"])
 def test_lanes_with_a_jump_and_an_event_have_their_closed_forms_gradient(options):
     def halved(k):
         dose = {"jump_ts": [0.1], "on_jump": lambda i, y, k: 2 * y}
@@ -93,7 +93,7 @@ def test_sparsity_serves_traced_indices():
     [{"sparsity": np.eye(CELLS)}, {"linear_solve": lambda shift, b, t, y, k: k[1] * b}],
     ids=["sparsity", "linear_solve"],
 )
-@pytest.mark.by_default("sparsity")
+@pytest.mark.exhaustive(keep=["sparsity"])
 def test_a_wrong_pattern_or_a_poor_solve_costs_steps_or_is_named(options):
     def run(k):
         return solve(lambda t, y, k: heat(t, y, k[0]), WAVE, 0.0, 1.0, args=k, stiff=True, max_steps=1500, **options)

@@ -15,7 +15,7 @@ from scipy.linalg import expm
 from jaxeis import Event, solve
 
 END, TIMES = 6.0, np.array([0.01, 2.2, 6.0])
-KINDS = ["explicit", "stiff", pytest.param("regular mass", marks=pytest.mark.exhaustive), "singular mass"]
+KINDS = ["explicit", "stiff", "regular mass", "singular mass"]
 
 
 def draw(seed, kind):
@@ -86,9 +86,9 @@ def errors(seed, kind):
     return [float(abs(a - b).max() / (1 + abs(b).max())) for a, b in zip(found, wanted)]
 
 
-@pytest.mark.parametrize("draws", [12, pytest.param(600, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("draws", [12, 600])
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.by_default("explicit-12")
+@pytest.mark.exhaustive(keep=["explicit-12"])
 def test_values_and_gradients_meet_the_tolerance(kind, draws):
     found = {seed: errors(seed, kind) for seed in range(draws)}
     assert not {seed: x for seed, x in found.items() if not (x[0] < 2e-7 and x[1] < 1e-6)}

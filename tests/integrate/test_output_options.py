@@ -70,7 +70,6 @@ def test_save_gives_any_pytree_with_its_derivative(mode):
     assert late.tolist() == [False, False, True]
 
 
-@pytest.mark.exhaustive
 def test_memory_with_save_does_not_follow_the_times():
     def memory(count):
         def run(y0):

@@ -3,7 +3,6 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -27,7 +26,6 @@ def integrator():
 
 @quick
 @given(st.sampled_from([(2, False), (3, True), (5, False)]), st.integers(0, 2**30), numbers(5))
-@pytest.mark.exhaustive
 def test_any_member_of_the_family_integrates_polynomials_of_its_degree(layout, seed, slope):
     stages, parallel = layout
     family = Family(stages, parallel, stages - 1)
@@ -37,7 +35,6 @@ def test_any_member_of_the_family_integrates_polynomials_of_its_degree(layout, s
 
 @quick
 @given(modes, numbers(3, 2), numbers(3))
-@pytest.mark.exhaustive
 def test_vmap_equals_a_loop(mode, y0, stiffness):
     def run(y0, stiffness):
         return solve(duffing, y0, 0.0, 2.0, args=stiffness, **mode).y
@@ -52,7 +49,6 @@ def nested(t, y, args):
 
 @quick
 @given(modes, numbers(2))
-@pytest.mark.exhaustive
 def test_a_pytree_equals_its_flattened_form(mode, y0):
     found = solve(nested, {"x": y0[0], "v": (y0[1],)}, 0.0, 2.0, args=1.0, **mode).y
     assert_close(jnp.stack([found["x"], found["v"][0]]), solve(duffing, y0, 0.0, 2.0, args=1.0, **mode).y, 1e-11)

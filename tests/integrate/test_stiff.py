@@ -32,7 +32,7 @@ BACKWARD_EULER = Scheme(A=[[1]], B=[[0]], c=[0], R=[[1]])
 
 
 @pytest.mark.parametrize("name", STIFF)
-@pytest.mark.by_default("hires")
+@pytest.mark.exhaustive(keep=["hires"])
 def test_the_test_set_is_solved_to_the_tolerance(name):
     problem, floor, wanted = STIFF[name], ABSOLUTE[name], np.array(REFERENCES[name])
     for tolerance in (1e-3, 1e-6, 1e-10):
@@ -59,7 +59,8 @@ def robertson(t, y, rates):
     return jnp.stack([third - first, first - second - third, second])
 
 
-@pytest.mark.parametrize("derivative", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.exhaustive(keep=["grad"])
 def test_gradients_match_finite_differences(derivative):
     @jax.jit
     def loss(rates):
@@ -115,7 +116,6 @@ def circuit(t, y, power):
     return jnp.stack([2 * (jnp.where(t < 1, 0, 1) - y[0]), power * y[1] ** 3 - y[0] - jnp.where(t < 1, 0, 1)])
 
 
-@pytest.mark.exhaustive
 def test_a_singular_mass_works_with_jumps_events_and_dense_output_and_bad_lanes_fail_alone():
     def run(y0, power):
         options = {"jump_ts": [1.0], "events": Event(lambda t, y, args: y[0] - 0.9, 1), "dense": True, "max_steps": 300}

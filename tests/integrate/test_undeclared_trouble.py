@@ -34,7 +34,7 @@ def test_a_daily_cycle_is_not_aliased_over_any_number_of_days():
 
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
-@pytest.mark.by_default("grad")
+@pytest.mark.exhaustive(keep=["grad"])
 def test_a_derivative_at_or_near_rest_is_right_while_another_part_moves(derivative):
     def end(push, start, drift):
         def f(t, y, push):

@@ -53,7 +53,8 @@ def program(seed, pool, depth=0):
     return pool
 
 
-@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(k, marks=pytest.mark.exhaustive) for k in range(6, 150))])
+@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.exhaustive(keep=[*"012345"])
 def test_a_random_program_and_its_gradient(seed):
     shape = [(2, 1), (3, 2), (5, 7), (3, 25), (18, 5)][seed % 5]
 

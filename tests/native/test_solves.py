@@ -40,7 +40,8 @@ def is_native(function, *args):
     return "jaxeis_" in "".join(x for x in jax.jit(function).lower(*args).as_text().splitlines() if "custom_call" in x)
 
 
-@pytest.mark.parametrize("kind", ["adaptive", *(pytest.param(x, marks=pytest.mark.exhaustive) for x in [*OPTIONS][1:])])
+@pytest.mark.parametrize("kind", OPTIONS)
+@pytest.mark.exhaustive(keep=["jumps and events", "stiff"])
 def test_values_and_gradients_agree_in_lanes_that_fill_no_vector_and_of_which_one_fails(kind):
     def loss(native, y0, k):
         def one(y0):
@@ -58,8 +59,8 @@ def test_values_and_gradients_agree_in_lanes_that_fill_no_vector_and_of_which_on
     assert np.flatnonzero(found[0][1]).tolist() == [2] and found[0][1][2] == Status.INVALID_START
 
 
-@pytest.mark.parametrize("kind", [pytest.param("jumps and events", marks=pytest.mark.exhaustive), *[*OPTIONS][2:]])
-@pytest.mark.by_default("equal steps")
+@pytest.mark.parametrize("kind", ["jumps and events", *[*OPTIONS][2:]])
+@pytest.mark.exhaustive(keep=["equal steps"])
 def test_both_modes_agree_with_differences_of_solves_on_xla(kind):
     def end(k, native=True):
         return solve(forced, jnp.array([0.5, 1, 0]), 0.0, 3.0, args=k, native=native, **OPTIONS[kind]).y

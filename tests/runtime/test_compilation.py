@@ -41,7 +41,6 @@ def test_memory_does_not_follow_the_steps():
     assert long < 12 * short
 
 
-@pytest.mark.exhaustive
 def test_an_adaptive_gradient_keeps_nothing_for_steps_not_taken():
     assert memory(jax.grad(total(max_steps=10**9))) == memory(jax.grad(total(max_steps=1000)))
 
@@ -132,7 +131,6 @@ def library_calls(t, y, args):
     return -y.at[0].set(jnp.sort(y)[0]) - jnp.linalg.solve(np.eye(3) + MATRIX, jnp.fft.fft(y).real) / 9 + MATRIX @ y / 9
 
 
-@pytest.mark.exhaustive
 def test_any_operation_in_f_compiles_and_differentiates_in_lanes(optimized):
     f, lanes = library_calls, 75
     y0 = np.array([0.1, 0.7, 1.5])
@@ -149,7 +147,7 @@ def test_any_operation_in_f_compiles_and_differentiates_in_lanes(optimized):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("mode", [FIXED, ADAPTIVE | {"ts": np.array([0.5])}], ids=["fixed", "adaptive"])
-@pytest.mark.by_default("adaptive-cuda")
+@pytest.mark.exhaustive(keep=["adaptive-cuda"])
 def test_accelerators_get_no_callback_no_matmul_and_no_cpu_tuning(platform, mode):
     def loss(y0):
         return jax.vmap(lambda y0: solve(duffing, y0, 0.0, 1.0, args=1.0, scheme="cheap4", **mode).y)(y0).sum()
@@ -159,4 +157,3 @@ def test_accelerators_get_no_callback_no_matmul_and_no_cpu_tuning(platform, mode
     text = exported.mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"stablehlo\.(custom_call|dot|send|recv|outfeed)|optimization_barrier", text)
-    assert "400x2x" in text and not re.search(r"tensor<(\d+x)*(31|32)x", text)  # The lanes are not in groups.

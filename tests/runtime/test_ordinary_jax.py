@@ -55,7 +55,6 @@ def same(x):
 same.defvjp(lambda x: (x, None), lambda _, bar: (bar,))
 
 
-@pytest.mark.exhaustive
 def test_a_custom_vjp_has_second_derivatives_on_equal_steps_and_says_so_on_adaptive_ones():
     def end(rate, **mode):
         return solve(lambda t, y, rate: -rate * same(y), 1.0, 0.0, 1.0, args=rate, **QUICK, **mode).y
@@ -67,7 +66,7 @@ def test_a_custom_vjp_has_second_derivatives_on_equal_steps_and_says_so_on_adapt
 
 
 @both_modes
-@pytest.mark.exhaustive
+@pytest.mark.exhaustive(keep=["adaptive"])
 def test_checkify_sees_inside_f_and_its_gradient(mode):
     def f(t, y, rate):
         checkify.check((y > 0.5).all(), "too low")
@@ -82,7 +81,7 @@ def test_checkify_sees_inside_f_and_its_gradient(mode):
 
 
 @both_modes
-@pytest.mark.exhaustive
+@pytest.mark.exhaustive(keep=["adaptive"])
 def test_f_may_communicate_over_a_named_axis(mode):
     def end(y0):
         return solve(lambda t, y, args: jax.lax.pmean(y, "all") - y, y0, 0.0, 1.0, **mode).y
@@ -98,7 +97,6 @@ def test_a_mapped_tangent_transposes(mode):
     assert_close(jax.jit(jax.grad(lambda y0: jax.vmap(end)(y0).sum()))(jnp.ones(2)), np.full(2, 1 / np.e), 1e-5)
 
 
-@pytest.mark.exhaustive
 def test_f_may_use_a_reference():
     calls, rate = jax.new_ref(0), jax.new_ref(2.0)
 
@@ -140,7 +138,7 @@ def test_an_equinox_module_compiles_once_and_keeps_its_floats_static(as_args):
 
 
 @both_modes
-@pytest.mark.by_default("fixed")
+@pytest.mark.exhaustive(keep=["fixed"])
 def test_it_exports_with_a_symbolic_batch(mode):
     def total(y0):
         whole = solve(decay, y0, 0.0, 1.0, args=1.0, **mode).y
@@ -181,14 +179,23 @@ def test_no_stale_program_serves_a_changed_callback_rule_or_output_name():
         assert_close(jax.jvp(end, (1.0,), (1.0,)), (setting["factor"] + 1.0, setting["factor"]), 1e-12)
 
 
-def test_a_plain_solve_asks_for_no_derivative():
-    def refuse(*_):
-        raise AssertionError
+def test_a_plain_solve_runs_no_derivative():
+    """Tracing may look at a rule, to tell two functions apart. The compiled solve must not run it."""
+    runs = []
 
-    opaque = jax.custom_jvp(lambda x: x)
-    opaque.defjvp(refuse)
-    assert solve(lambda t, y, _: -opaque(y), 1.0, 0.0, 1.0, **QUICK).y == pytest.approx(np.exp(-1), rel=1e-6)
-    assert solve(lambda t, y, _: opaque(t) - y, -1.0, 0.0, 1.0, stiff=True).y == pytest.approx(0, abs=1e-7)
+    def rule(primals, tangents):
+        jax.debug.callback(lambda: runs.append(True))
+        return primals[0], tangents[0]
+
+    watched = jax.custom_jvp(lambda x: x)
+    watched.defjvp(rule)
+    assert solve(lambda t, y, _: -watched(y), 1.0, 0.0, 1.0, **QUICK).y == pytest.approx(np.exp(-1), rel=1e-6)
+    assert solve(lambda t, y, _: watched(t) - y, -1.0, 0.0, 1.0, stiff=True).y == pytest.approx(0, abs=1e-7)
+    jax.effects_barrier()
+    assert not runs
+    jax.jvp(lambda y0: solve(lambda t, y, _: -watched(y), y0, 0.0, 1.0, steps=2, **QUICK).y, (1.0,), (1.0,))
+    jax.effects_barrier()
+    assert runs
 
 
 def test_debug_nans_trips_only_on_the_users_nan():
