@@ -9,9 +9,10 @@ from typing import Any as _Any
 from .analysis.propagation import duhamel_error, growth_bound, solution_operator
 from .analysis.report import Report, analyze
 from .analysis.stability import step_matrix
-from .integrate.events.event import Event
 from .integrate.odeint import odeint
-from .integrate.output.solution import Solution, SolveWarning, Status
+from .integrate.output.solution import Solution, SolveWarning
+from .integrate.problem.event import Event
+from .integrate.problem.status import Status
 from .integrate.solve import solve
 from .learning.learn import Learned, learn
 from .schemes.catalogue import get_scheme, list_schemes

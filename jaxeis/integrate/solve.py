@@ -10,34 +10,26 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from scipy.sparse import sparray
 
-from ..linear.dense import MOST_UNKNOWNS
-from ..runtime import mesh
 from ..runtime.arrays import Array, Scalar, Tree, is_traced
-from ..runtime.packing import is_mapped
-from ..schemes.catalogue import STIFF, as_scheme, default_for
 from ..schemes.scheme import Scheme, hides_a_diagonal
 from .compiled import run
-from .control.even import Even
-from .drivers.loop import Settings
-from .events.event import Event, Events, as_events
-from .events.jumps import as_jumps
-from .output.solution import Solution, Status, warn_if_failed
-from .problem import arguments
-from .problem.counting import Count, checkpoints_for, count_steps, longest_step
-from .problem.field import Field, VectorField, as_state, trace_field
+from .methods.fixed_explicit import given_block
+from .methods.postprocess import fewest_steps
+from .methods.tableau import tableau_of
+from .output.solution import Solution, warn_if_failed
+from .problem import arguments, checking
+from .problem.checking import refuse
+from .problem.counting import EqualSteps, by_size, checkpoints_for, count_steps
+from .problem.event import Event, as_events
+from .problem.field import VectorField, as_state
 from .problem.flat import Flat
-from .problem.hooks import Hooks
-from .problem.jacobian import own_solver, user_solve
+from .problem.ivp import IVP
+from .problem.jumps import as_jumps
 from .problem.mass import as_mass
-from .problem.tolerance import Accuracy
-from .request import Recipe, Request
-from .steppers.equal import given_block
-from .steppers.postprocess import fewest_steps
-from .steppers.tableau import tableau_of
+from .problem.options import Options
+from .problem.status import Status
 
 DEFAULT_MAX_STEPS, DENSE_MAX_STEPS = 100_000, 4096
-_STIFF_SAVED_BYTES = 2**21
-"""More than an explicit solve saves for its gradient, as a stiff step costs more to take again."""
 
 
 def solve(
@@ -127,98 +119,103 @@ def solve(
     """
     if native is not None and not isinstance(native, bool):
         raise TypeError(f"native must be True, False or None, not {native!r}.")
-    team = scheme is None
-    scheme, y0, watched = as_scheme(STIFF if stiff and scheme is None else scheme), as_state(y0), as_events(events)
     linear = {"mass": mass, "sparsity": sparsity, "linear_solve": linear_solve}
-    switches = _switches(stiff, team, linear)
-    _check_implicit(scheme, bool(stiff), linear)
-    matrix, valid_mass = (None, True) if mass is None else as_mass(mass, Flat.like(y0), linear_solve is None)
-    tableau, limit = tableau_of(scheme), arguments.step_limit(scheme.stages)
+    # Explicit steps could not honour a mass matrix.
+    is_default, automatic, watched = scheme is None, isinstance(stiff, str) and mass is None, as_events(events)
+    scheme = checking.main_scheme(scheme, stiff, linear)
+    limit = arguments.step_limit(scheme.stages)
     max_steps = None if max_steps is None else arguments.count("max_steps", max_steps, limit)
-    may_end = any(event.update is None for event in watched)
-    span, valid = arguments.as_span(t0, t1, may_end)
-    marks, valid_ts = (None, True) if ts is None else arguments.as_marks(ts, span, (t0, t1))
-    jumps, valid_jumps = (None, True) if jump_ts is None else as_jumps(jump_ts, span, y0)
-    if mass is None:
-        _refuse("a solve with constraints. Give mass as well", initialize=initialize or None)
-    if ts is None:
-        _refuse("output times. Give ts as well", save=save)
-    if jumps is None:
-        _refuse("declared jumps. Give their times as jump_ts", on_jump=on_jump)
-    if watched or jumps is not None:
-        _refuse("a solve with no jump_ts and no events. Leave it out", postprocess=postprocess or None)
-    restarts = jumps is not None or any(event.update is not None for event in watched)
 
-    pace: Accuracy | Even
-    given, budget = None, DENSE_MAX_STEPS if dense else DEFAULT_MAX_STEPS
+    ivp = _without_functions(y0, t0, t1, ts, jump_ts, watched, scheme, mass, may_mix=linear_solve is None)
+    refuse("a solve with constraints. Give mass as well", initialize=mass is None and initialize or None)
+    refuse("output times. Give ts as well", save=save if ts is None else None)
+    refuse("declared jumps. Give their times as jump_ts", on_jump=on_jump if jump_ts is None else None)
+    if watched or jump_ts is not None:
+        refuse("a solve with no jump_ts and no events. Leave it out", postprocess=postprocess or None)
+
+    budget = DENSE_MAX_STEPS if dense else DEFAULT_MAX_STEPS
     if steps is None and dt is None:
-        _refuse("equal steps. Give steps or dt as well, or leave it out", start=start, postprocess=postprocess or None)
-        pace, valid_steps = arguments.as_accuracy(rtol, atol, max_dt, first_dt, y0)
-        count = Count(None, valid_steps)
+        refuse("equal steps. Give steps or dt as well, or leave it out", start=start, postprocess=postprocess or None)
+        accuracy, valid = arguments.as_accuracy(rtol, atol, max_dt, first_dt, ivp.y0)
+        ivp = replace(ivp, accuracy=accuracy, valid=ivp.valid & valid)
     else:
-        reason = "adaptive steps. Give either a tolerance, or steps or dt"
-        _refuse(reason, rtol=rtol, atol=atol, max_dt=max_dt, first_dt=first_dt, **linear)
-        _refuse(reason, **{'stiff="auto"': switches or None})
-        _check_dense(scheme, y0)
-        if steps is not None and dt is not None:
-            raise ValueError("Both steps and dt were given. Give one: each of them fixes the other.")
-        if restarts:
-            _refuse("a solve that starts once, with no jump_ts and no update. Leave it out", start=start)
-        if dt is not None and start is None and (restarts or may_end) and (is_traced(span, dt) or span.endless):
-            count = Count(None, arguments.valid_dt(dt))
-        else:
-            fewest = fewest_steps(tableau, postprocess)
-            count = count_steps(steps, dt, span, (t0, t1), tableau.lead, fewest, max_steps, limit)
-        if start is not None:
-            assert count.steps is not None
-            given = given_block(start, tableau, span, count.steps, y0)
-        pace = Even(count.steps, None)
-        if restarts or count.steps is None:
-            pace = Even(None, None, longest_step(count, dt, span, tableau.lead))
-        if isinstance(count.steps, int):
-            budget = count.steps + budget * restarts if dense or watched else limit
-    checkpoints = checkpoints_for(count, max_steps, checkpoint)
-    max_steps = max_steps or min(budget, limit)
+        adaptive = {
+            "rtol": rtol,
+            "atol": atol,
+            "max_dt": max_dt,
+            "first_dt": first_dt,
+            'stiff="auto"': automatic or None,
+        }
+        refuse("adaptive steps. Give either a tolerance, or steps or dt", **adaptive, **linear)
+        ivp = _on_equal_steps(ivp, scheme, steps, dt, (t0, t1), start, watched, bool(postprocess), max_steps)
+        if ivp.steps is not None and isinstance(ivp.steps.count, int):
+            budget = ivp.steps.count + budget * (ivp.steps.longest is not None) if dense or watched else limit
+    ivp = checking.with_functions(ivp, f, args, on_jump, watched, max_events, save)
+    if scheme.implicit:
+        ivp = checking.with_solver(ivp, args, sparsity, linear_solve)
 
-    valid = valid & valid_ts & valid_jumps & valid_mass & count.valid & ~hides_a_diagonal(scheme)
-    request = Request(
-        y0, span, pace, valid, count.too_many, marks, jumps, scheme if is_traced(scheme) else None, given, matrix
+    most = max_steps or min(budget, limit)
+    options = Options(
+        max_steps=most,
+        dense=most + (ivp.steps is not None) if dense else 0,
+        postprocess=bool(postprocess),
+        progress=bool(progress),
+        initialize=bool(initialize),
+        control_derivatives=bool(control_derivatives) and ivp.accuracy is not None,
+        detected_sparsity=sparsity is None and linear_solve is None,
+        checkpoints=checkpoints_for(ivp.steps, max_steps, checkpoint),
+        native=native,
     )
-    request = _with_functions(request, f, args, on_jump, watched, max_events, save)
-    assert request.field is not None
-    if scheme.implicit and request.field.modes == "none" and linear_solve is None:
-        raise TypeError(
-            "f has no forward derivative in y, nor a reverse one (it may hold a callback), and an implicit scheme "
-            "needs its Jacobian. Give that part of f a jax.custom_jvp, or use an explicit scheme."
-        )
-    stored = max_steps + isinstance(pace, Even) if dense else 0
-    loop = Settings(checkpoints, native, bool(control_derivatives) and isinstance(pace, Accuracy))
-    if scheme.implicit and isinstance(pace, Accuracy):
-        solver = (
-            own_solver(request.field, y0, matrix, sparsity)
-            if linear_solve is None
-            else user_solve(linear_solve, request.field, y0, args)
-        )
-        request, loop = (
-            request._replace(solver=solver),
-            loop._replace(most_native=solver.most_native, saved_bytes=_STIFF_SAVED_BYTES),
-        )
-    flags = (bool(postprocess), stored, bool(progress), bool(initialize))
-    explicit = known = None if request.scheme else scheme
-    if team and isinstance(pace, Accuracy) and (switches or not stiff):
-        explicit = default_for(pace.known_rtol())
-    recipe = Recipe(
-        known,
-        explicit,
-        max_steps,
-        *flags,
-        loop,
-        switches=switches,
-        own_pattern=sparsity is None and linear_solve is None,
-    )
-    solution = _checked_for_nan(partial(run, f, _with_driver(recipe, request, checkpoint), request))
+    options = checking.with_loop(checking.with_schemes(options, ivp, scheme, is_default, automatic), ivp, checkpoint)
+    solution = _checked_for_nan(partial(run, f, options, ivp))
     warn_if_failed(solution, stacklevel=2)
     return solution if ts is None else replace(solution, ts=jnp.asarray(ts, float))
+
+
+def _without_functions(
+    y0: Tree, t0: Any, t1: Any, ts: Any, jump_ts: Any, events: list[Event], scheme: Scheme, mass: Any, may_mix: bool
+) -> IVP:
+    """The start, the times and the matrices. `f` comes last, as its types depend on all the rest."""
+    y0 = as_state(y0)
+    matrix, valid_mass = (None, True) if mass is None else as_mass(mass, Flat.like(y0), may_mix)
+    span, valid = arguments.as_span(t0, t1, may_end=any(event.update is None for event in events))
+    times, valid_ts = (None, True) if ts is None else arguments.as_output_times(ts, span, (t0, t1))
+    jumps, valid_jumps = (None, True) if jump_ts is None else as_jumps(jump_ts, span, y0)
+    valid = valid & valid_ts & valid_jumps & valid_mass & ~hides_a_diagonal(scheme)
+    traced = scheme if is_traced(scheme) else None
+    return IVP(None, y0, span, valid, scheme=traced, output_times=times, jumps=jumps, mass=matrix)  # type: ignore[arg-type]
+
+
+def _on_equal_steps(
+    ivp: IVP,
+    scheme: Scheme,
+    steps: Any,
+    dt: Any,
+    ends: tuple[Any, Any],
+    start: Callable[[Array], Tree] | None,
+    events: list[Event],
+    postprocess: bool,
+    max_steps: int | None,
+) -> IVP:
+    if scheme.implicit:
+        checking.check_dense_size(ivp.y0)
+    if steps is not None and dt is not None:
+        raise ValueError("Both steps and dt were given. Give one: each of them fixes the other.")
+    tableau, span, first_block = tableau_of(scheme), ivp.span, None
+    restarts = ivp.jumps is not None or any(event.update is not None for event in events)
+    if restarts:
+        refuse("a solve that starts once, with no jump_ts and no update. Leave it out", start=start)
+    if dt is not None and start is None and (restarts or events) and (is_traced(span, dt) or span.endless):
+        found = EqualSteps(None, arguments.valid_dt(dt))
+    else:
+        limit = arguments.step_limit(scheme.stages)
+        found = count_steps(steps, dt, span, ends, tableau.lead, fewest_steps(tableau, postprocess), max_steps, limit)
+    if start is not None:
+        assert found.count is not None
+        first_block = given_block(start, tableau, span, found.count, ivp.y0)
+    if restarts or found.count is None:
+        found = by_size(found, dt, span, tableau.lead)
+    return replace(ivp, steps=found, first_block=first_block, valid=ivp.valid & found.valid)
 
 
 def _checked_for_nan(call: Callable[[], Solution]) -> Solution:
@@ -228,79 +225,3 @@ def _checked_for_nan(call: Callable[[], Solution]) -> Solution:
     with jax.debug_nans(False):
         solution = call()
     return solution if is_traced(solution) or solution.status == Status.OK else call()
-
-
-def _with_driver(recipe: Recipe, request: Request, checkpoint: bool) -> Recipe:
-    """A known number of equal steps goes in a scan, unless an option needs the loop."""
-    if not (isinstance(request.steps, Even) and isinstance(request.steps.steps, int)):
-        return recipe
-    if request.events or request.save or recipe.dense or recipe.progress or recipe.loop and recipe.loop.native:
-        return recipe
-    # Reverse mode wants a known number of steps. With nothing traced, one program serves every number.
-    if not is_traced(request):
-        return recipe._replace(loop=None, max_steps=0)
-    return recipe if checkpoint else recipe._replace(steps=request.steps.steps, loop=None, mapped=is_mapped(request))
-
-
-def _with_functions(
-    request: Request,
-    f: VectorField,
-    args: Any,
-    on_jump: VectorField | None,
-    events: list[Event],
-    recorded: int,
-    save: VectorField | None,
-) -> Request:
-    """`request`, with the user's functions traced."""
-    recorded = 0 if isinstance(recorded, int) and recorded == 0 else arguments.count("max_events", recorded)
-
-    def traced(field: Field) -> Request:
-        hooks, jumps = Hooks(field, request.y0, args), request.jumps
-        return request._replace(
-            field=field,
-            jumps=jumps._replace(action=hooks.state(on_jump, "on_jump", "i"))
-            if jumps and on_jump is not None
-            else jumps,
-            events=Events.of(events, hooks, recorded) if events else None,
-            save=None if save is None else hooks.output(save),
-        )
-
-    found = traced(field := trace_field(f, request.y0, args, request))
-    # Inside shard_map, a dose or a condition may be all that differs between the devices.
-    if mesh.varying_axes((found.jumps, found.events, found.save)) - field.axes:
-        return traced(trace_field(f, request.y0, args, found))
-    return found
-
-
-def _switches(stiff: object, unnamed: bool, linear: dict[str, Any]) -> bool:
-    """Whether the solve starts on explicit steps, which could not honour a mass matrix."""
-    if not isinstance(stiff, str):
-        return False
-    if stiff != "auto":
-        raise ValueError(f'stiff is {stiff!r}. Give True, False or "auto".')
-    if not unnamed:
-        raise ValueError('stiff="auto" chooses the schemes itself. Leave scheme out.')
-    return linear["mass"] is None
-
-
-def _check_implicit(scheme: Scheme, stiff: bool, linear: dict[str, Any]) -> None:
-    if not scheme.implicit:
-        if stiff:
-            raise ValueError("stiff=True needs an implicit scheme, but this one is explicit. Leave scheme out.")
-        _refuse("an implicit solve. Pass stiff=True as well", **linear)
-    if linear["linear_solve"] is not None:
-        _refuse("a solve that forms the Jacobian, which one with linear_solve does not", sparsity=linear["sparsity"])
-
-
-def _check_dense(scheme: Scheme, y0: Tree) -> None:
-    if scheme.implicit and (size := len(Flat.like(y0).sources)) > MOST_UNKNOWNS:
-        raise ValueError(
-            f"y0 has {size:,} real unknowns, too large for the dense Jacobian of equal steps: the limit is "
-            f"{MOST_UNKNOWNS:,}. Give a tolerance in their place, or map over independent parts with jax.vmap."
-        )
-
-
-def _refuse(reason: str, **options: Any) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise ValueError(f"{name} applies only to {reason}.")

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..integrate.steppers.tableau import Tableau
-from ..integrate.steppers.varying import Varying
+from ..integrate.methods.step_tables import StepTables
+from ..integrate.methods.tableau import Tableau
 from ..runtime.arrays import Array, namespace
 from ..schemes.order import entry_defects, matching_B, power_weights, product, truncation_terms
 from ..schemes.scheme import Coefficients, Scheme, coefficients_of
@@ -126,8 +126,14 @@ class Family:
         """The schemes that a point stands for."""
         return [self.coefficients(point)]
 
-    def stepper(self, members: Sequence[Coefficients]) -> Varying:
-        return Varying.of(self.tableau(members[0]), degree=self.degree)
+    @property
+    def families(self) -> list["Family"]:
+        """That of each member."""
+        return [self]
+
+    def tables(self, members: Sequence[Coefficients]) -> StepTables:
+        tableaus = [family.tableau(x) for family, x in zip(self.families, members)]
+        return StepTables.of(tableaus, degrees=[family.degree for family in self.families])
 
     def scheme(self, point: Point, name: str | None) -> Scheme:
         """The scheme at a known point, with its conditions solved in extended precision where there is one."""

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..analysis.conditions import Conditions
 from ..analysis.stability import stability_extent
+from ..integrate.methods.step_tables import why_fixed
+from ..integrate.methods.tableau import tableau_of
 from ..integrate.problem.arguments import count, require
-from ..integrate.steppers.tableau import tableau_of
-from ..integrate.steppers.varying import why_fixed
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme, coefficients_of
 from ..studies.problem import Problem

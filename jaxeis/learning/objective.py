@@ -6,9 +6,11 @@ from typing import Protocol
 import jax.numpy as jnp
 import numpy as np
 
-from ..integrate.assembly import equal_steps
-from ..integrate.drivers.scan import trajectory
+from ..integrate.loop.scan import trajectory
+from ..integrate.methods.choice import fixed_method
+from ..integrate.problem.counting import EqualSteps
 from ..integrate.problem.field import trace_field
+from ..integrate.problem.ivp import IVP
 from ..integrate.problem.span import Span
 from ..runtime.arrays import Array, Tree, magnitude
 from ..schemes.order import product, value_weights
@@ -101,7 +103,8 @@ class EqualObjective:
             begin = (1 - tableau.lead) / count
             span = Span(begin, 1.0, 1.0, 1 - begin)  # type: ignore[arg-type]
             given = y0 + product(value_weights(_FIRST_POINTS, 1 + tableau.offsets), first - y0)
-            found = trajectory(equal_steps(self.field, y0, span, tableau, count - 1, given=given))
+            ivp = IVP(self.field, y0, span, steps=EqualSteps(count - 1), first_block=given).packed()
+            found = trajectory(ivp, fixed_method(ivp, tableau))
             errors = self.problems.split(found - wanted, axis=1)
             logs += [jnp.log10(jnp.hypot(self.measure(part), floor)) for part, floor in zip(errors, self.floors)]
         return jnp.stack(logs).mean()

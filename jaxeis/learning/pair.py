@@ -1,12 +1,10 @@
 """A scheme and its companion as one family. They share their nodes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from ..analysis.conditions import Conditions
-from ..integrate.steppers.team import Team
 from ..runtime.arrays import take
 from ..schemes.catalogue import with_companion
 from ..schemes.scheme import Coefficients, Scheme, coefficients_of
@@ -43,8 +41,9 @@ class Pair(Family):
         first, second = self._split(point)
         return [self.coefficients(first), self.companion.coefficients(second)]
 
-    def stepper(self, members: Sequence[Coefficients]) -> Team:
-        return Team.led_by(super().stepper(members[:1]), self.companion.stepper(members[1:]))
+    @property
+    def families(self) -> list[Family]:
+        return [self, self.companion]
 
     def scheme(self, point: Point, name: str | None) -> Scheme:
         first, second = self._split(point)

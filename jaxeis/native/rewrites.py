@@ -94,6 +94,11 @@ def _expand(*operands: jax.Array, _prim: Any) -> list[jax.Array]:
     return jax.tree.leaves(_prim.expand(*jax.tree.unflatten(_prim.in_tree, operands)))
 
 
+def _routine(*operands: jax.Array, routine: Any, keep: bool, x64: bool) -> list[jax.Array]:
+    """So does a `Routine`."""
+    return (routine.keep if keep else routine.apply)(list(operands))
+
+
 REWRITES: dict[str, Callable[..., jax.Array | Sequence[jax.Array]]] = {
     "argmax": partial(_position, jnp.max),
     "argmin": partial(_position, jnp.min),
@@ -102,6 +107,7 @@ REWRITES: dict[str, Callable[..., jax.Array | Sequence[jax.Array]]] = {
     "cummin": partial(_running, jnp.minimum),
     "cumprod": partial(_running, jnp.multiply),
     "cumsum": partial(_running, jnp.add),
+    "jaxeis_call": _routine,
     "lu": _lu,
     "sort": _sort,
     "triangular_solve": _triangular_solve,

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Sequence
+from dataclasses import MISSING, field
 from functools import partial, reduce
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -48,6 +49,8 @@ def magnitude(x: Array) -> Array:
 
 def cast(value: Scalar, like: Array) -> Array:
     """`value` in the dtype of `like`, so that a product of the two promotes nothing."""
+    if isinstance(value, Tracer) and value.dtype == like.dtype and not value.weak_type:
+        return value
     return jax.lax.convert_element_type(value, like.dtype)
 
 
@@ -113,12 +116,24 @@ def zeros_like(tree: Tree) -> Tree:
 
 def select(condition: Flag, yes: Tree, no: Tree) -> Tree:
     """`yes` where the scalar `condition` holds, else `no`."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+    if isinstance(condition, bool):
+        return yes if condition else no
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
 def all_finite(tree: Tree) -> Array:
     """Whether every element is finite. A norm cannot tell: `max` drops NaN in large arrays on CPU."""
     return reduce(operator.and_, (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)), jnp.asarray(True))
+
+
+def detached(tree: Tree) -> Tree:
+    """`tree` with no derivative. Unlike `stop_gradient`, it leaves known values known."""
+
+    def leaf(x: Any) -> Any:
+        moves = isinstance(x, Tracer) and isinstance(x.aval, jax.core.ShapedArray) and is_inexact(x)
+        return jax.lax.stop_gradient(x) if moves else x
+
+    return jax.tree.map(leaf, tree)
 
 
 def with_value(value: Array, source: Scalar) -> Array:
@@ -152,3 +167,8 @@ def merged(values: Sequence[Any], mask: Sequence[bool], replacements: Sequence[A
     """`values`, with the places marked in `mask` filled from `replacements` in turn."""
     supply = iter(replacements)
     return [next(supply) if replace else value for value, replace in zip(values, mask)]
+
+
+def static(default: Any = MISSING) -> Any:
+    """A field of a dataclass that is part of its pytree's structure, and so is compiled in."""
+    return field(default=default, metadata={"static": True})

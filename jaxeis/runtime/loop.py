@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 
-from . import reversal
-from .arrays import Mask, Tree, chosen, is_inexact, merged
+from . import checkpoints
+from .arrays import Array, Mask, Tree, chosen, is_inexact, merged
 from .backend import Preference, Spread
 from .lanes import Axis
-from .machine import Ensemble, Machine
-from .reversal import Reversal, Saved
+from .machine import Ensemble, Machine, Tape
+from .reversal import Reversal
 from .routine import Arrays, Routine, Type, lane_types, one_lane_types
 from .unreached import Reach
 
@@ -31,8 +31,11 @@ class Loop(Routine):
     """Runs a `Machine`. Under `vmap` it is one loop, over an ensemble."""
 
     build: Callable[[Sensitivity | None, Arrays], Machine]
+    """From the arguments, followed by the `directions` if a derivative is being taken."""
+    directions: Callable[[Sensitivity], dict[int, Callable[[Array], Array]]]
+    """For some of the arguments, by index: how to compute an array from each, once and ahead of all passes."""
     timing: Mask
-    """The arguments on which the state's clock and the outlets' marks depend."""
+    """The arguments on which the state's time and the recorders' keys depend."""
     checkpoints: int
     """The most states that reverse mode keeps."""
     saved_bytes: int
@@ -47,7 +50,7 @@ class Loop(Routine):
     saved_types: Sequence[Type] = ()
 
     def run(self, args: Arrays, inline: bool = False) -> Tree:
-        """The machine's result, and each outlet's `(count, rows)`. `inline` gives plain JAX, with no reverse mode."""
+        """The machine's results, and each recorder's `(count, rows)`. `inline` gives plain JAX, with no reverse mode."""
 
         def sketch(args: Arrays) -> Tree:
             now, rows = (ensemble := self._ensemble(args)).enter()
@@ -58,14 +61,24 @@ class Loop(Routine):
         return jax.tree.unflatten(loop.structure, loop.apply(args) if inline else loop(args))
 
     def _ensemble(self, args: Arrays, pushed: bool = False) -> Ensemble:
-        sensitivity = Sensitivity(self.wrt, pushed) if self.wrt else None
-        return Ensemble(partial(self.build, sensitivity), args, self.axes)
+        if not self.wrt:
+            return Ensemble(partial(self.build, None), args, self.axes)
+        sensitivity, args, axes = Sensitivity(self.wrt, pushed), list(args), self.axes
+        for i, direction in self.directions(sensitivity).items():
+            for axis in axes[::-1]:
+                direction = jax.vmap(direction) if axis.batched[i] else direction
+            args.append(direction(jax.lax.stop_gradient(args[i])))
+            axes = tuple(axis._replace(batched=[*axis.batched, axis.batched[i]]) for axis in axes)
+        return Ensemble(partial(self.build, sensitivity), args, axes)
+
+    def _saved_tape(self, state: Tree) -> Tape:
+        return checkpoints.saved_tape(state, len(self.axes), self.checkpoints, self.saved_bytes)
 
     def _finish(self, ensemble: Ensemble, taped: bool) -> Arrays:
         now, rows = ensemble.enter()
-        tape = reversal.saved_tape(now, self.checkpoints, self.saved_bytes) if taped else None
+        tape = self._saved_tape(now[0]) if taped else None
         now, rows, tape = ensemble.advance(now, rows, tape)
-        return jax.tree.leaves((ensemble.leave(now), rows, tape and Saved.of(now, tape)))
+        return jax.tree.leaves((ensemble.leave(now), rows, tape))
 
     def apply(self, args: Arrays) -> Arrays:
         return self._finish(self._ensemble(args, pushed=True), taped=False)
@@ -73,18 +86,18 @@ class Loop(Routine):
     def keep(self, args: Arrays) -> Arrays:
         return self._finish(self._ensemble(args), taped=bool(self.saved_types))
 
-    def _blank(self, args: Arrays) -> Saved:
-        first = self._ensemble(args).each(lambda machine: machine.enter())
-        return Saved.of(first, reversal.saved_tape(first, self.checkpoints, self.saved_bytes))
+    def _blank(self, args: Arrays) -> Tape:
+        return self._saved_tape(self._ensemble(args).each(lambda machine: machine.enter()[0]))
 
-    def _saved(self, args: Arrays, saved: Arrays) -> Saved | None:
+    def _saved(self, args: Arrays, saved: Arrays) -> Tape | None:
         return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(self._blank, args)), saved) if saved else None
 
-    def _pull(self, args: Arrays, saved: Saved | None, wrt: Mask, cotangents: Arrays, pushed: bool) -> Arrays:
-        bars = self.structure.unflatten(merged([None] * len(self.types), [*map(is_inexact, self.types)], cotangents))
+    def _pull(self, args: Arrays, saved: Tape | None, wrt: Mask, cotangents: Arrays, pushed: bool) -> Arrays:
+        bars = merged([None] * len(self.types), [*map(is_inexact, self.types)], cotangents)
+        (result_bar, _), rows_bar = self.structure.unflatten(bars)
         timed = any(chosen(self.timing, wrt))
         backward = Reversal(self._ensemble(args, pushed), chosen(args, wrt), partial(merged, args, wrt), timed)
-        return backward.pull(self.checkpoints, saved, *bars)
+        return backward.pull(self.checkpoints, saved, result_bar, rows_bar)
 
     def pull(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
         return self._pull(args, self._saved(args, saved), wrt, cotangents, pushed=True)
@@ -98,9 +111,8 @@ class Loop(Routine):
             gather = jax.vjp(lambda xs: chosen(reach.with_all_axes(merged(args, wrt, xs)), wrt), chosen(args, wrt))[1]
             args = [reach.stand_in(x) if own else x for x, own in zip(reach.with_all_axes(args), reach.batched)]
             loop = replace(self, axes=tuple(axis._replace(batched=reach.batched) for axis in self.axes))
-        if self.axes and kept:
-            states = jax.tree.map(partial(reach.stand_in, first=1), kept.tape.states)
-            kept = Saved(jax.tree.map(reach.stand_in, kept.last), kept.tape._replace(states=states))
+        if self.axes and kept:  # The phases' numbers have no lanes.
+            kept = jax.tree.map(lambda x: reach.stand_in(x, first=2) if x.ndim > 2 else x, kept)
         found = loop._pull(args, kept, wrt, cotangents, pushed=False)
         return gather([*map(reach.masked, found)])[0]
 

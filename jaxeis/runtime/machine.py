@@ -10,15 +10,16 @@ from . import lanes
 from .arrays import Array, Tree, get, put, repeated, select, zeros_like
 from .lanes import Axis, any_lane
 from .mesh import while_loop
+from .records import Records
 
 
-class Outlet(NamedTuple):
+class Recorder(NamedTuple):
     """An output whose rows are filled in order, each from the first state for which it is due."""
 
-    marks: Array
+    keys: Array
     """One for each row, such as its time."""
     due: Callable[[Array, Tree], Array]
-    """Of a mark and a state. Once true, it stays true."""
+    """Of a key and a state. Once true, it stays true."""
     value: Callable[[Array, Tree], Tree]
 
 
@@ -31,20 +32,22 @@ class Phase(NamedTuple):
     """From a state, a control and a cache to the next."""
     replay: Callable[[Tree, Tree, Tree], Tree]
     """The pass again, for reverse mode: from the state before it, making the choices seen in the state after it."""
-    prepare: Callable[[Tree, Tree], Tree]
-    """From that later state and any cache, to the cache that `replay` takes."""
-    outlets: Sequence[str]
-    """Those whose rows it can make due."""
+    recorders: Sequence[str] = ()
+    """The recorders whose rows it can make due."""
+    prepare: Callable[[Tree, Tree], Tree] = lambda after, cache: cache
+    """From the state after the pass and any cache, to the cache that `replay` takes."""
 
 
 class Machine(Protocol):
-    """For one lane. A state is a pair `(values, clock)`, and has derivatives. A control has none.
+    """The loop of one lane, which carries three things.
 
-    Nor has a cache, which only saves work: it is never stored, and any earlier one will do.
+    The state has derivatives, and is recorded for reverse mode. It is a named tuple: its first field holds the values,
+    and the others the time. The control decides what happens next, and has no derivative. The cache only saves work:
+    it is never stored, and any earlier one will do.
     """
 
     phases: list[Phase]
-    outlets: dict[str, Outlet]
+    recorders: dict[str, Recorder]
 
     def enter(self) -> tuple[Tree, Tree]:
         """The first state and control."""
@@ -54,24 +57,34 @@ class Machine(Protocol):
     def moved(self, state: Tree) -> Array:
         """Whether the last pass changed the state."""
 
-    def leave(self, state: Tree, control: Tree) -> Tree:
-        """The result."""
+    def leave(self, state: Tree) -> Tree:
+        """The part of the result that has derivatives."""
+
+    def summary(self, state: Tree, control: Tree) -> Tree:
+        """The rest of it, which is integers."""
 
 
 class Tape(NamedTuple):
     """The passes that moved. If they are more than it can hold, `length` goes on, and the rest is of no use."""
 
     length: Array
-    phases: Array
-    states: Tree
-    """One more than `phases`: pass k leads from state k to state k + 1."""
+    records: Records
+    """Record k holds a state, and the number of the phase that led to it from record k - 1."""
+
+    @staticmethod
+    def blank(state: Tree, passes: int, lane_axes: int) -> "Tape":
+        return Tape(jnp.int32(0), Records.like((jnp.int32(0), state), passes + 1, lane_axes))
+
+    @property
+    def has_room(self) -> Array:
+        return self.length < len(self.records) - 1
 
     def begun(self, state: Tree) -> "Tape":
-        return Tape(jnp.zeros_like(self.length), self.phases, put(self.states, 0, state))
+        return Tape(jnp.zeros_like(self.length), self.records.written(0, (jnp.int32(0), state)))
 
     def extended(self, phase: int, state: Tree, moved: Array) -> "Tape":
-        phases, states = put(self.phases, self.length, jnp.int32(phase)), put(self.states, self.length + 1, state)
-        return Tape(self.length + moved.astype(self.length.dtype), phases, states)
+        records = self.records.written(self.length + 1, (jnp.int32(phase), state))
+        return Tape(self.length + moved.astype(self.length.dtype), records)
 
 
 class Ensemble:
@@ -79,21 +92,21 @@ class Ensemble:
 
     def __init__(self, build: Callable[[list[Array]], Machine], args: Sequence[Array], axes: Sequence[Axis]) -> None:
         self.build, self.args, self.axes = build, list(args), axes
-        self.outlets: list[Sequence[str]] = []
-        """Those of each phase."""
-        self.each(lambda machine: self.outlets.extend(phase.outlets for phase in machine.phases))
+        self.recorders: list[Sequence[str]] = []
+        """The names of each phase's recorders."""
+        self.each(lambda machine: self.recorders.extend(phase.recorders for phase in machine.phases))
 
     def each(self, function: Callable[..., Tree], *values: Tree, args: Sequence[Array] | None = None) -> Tree:
-        """`function(machine, *values)`."""
-        args = self.args if args is None else args
+        """`function(machine, *values)`. Any `args` take the place of the first of its own."""
+        args = self.args if args is None else [*args, *self.args[len(args) :]]
         return lanes.each(self.axes, lambda args, *values: function(self.build(args), *values), args, *values)
 
     def enter(self) -> tuple[Tree, Tree]:
-        """The first state and control; and for each outlet, the count of filled rows and the blank rows."""
+        """The first state and control; and for each recorder, the count of filled rows and the blank rows."""
         return self.each(_enter)
 
     def leave(self, now: Tree) -> Tree:
-        return self.each(lambda machine, now: machine.leave(*now), now)
+        return self.each(lambda machine, now: (machine.leave(now[0]), machine.summary(*now)), now)
 
     def blank_cache(self) -> Tree:
         return self.each(lambda machine: machine.blank_cache())
@@ -105,7 +118,7 @@ class Ensemble:
         """Make passes to the end. With `rows` of None there is no output, and they stop when `tape` is full."""
 
         def room(carry: Tree) -> Array | bool:
-            return rows is not None or carry[2].length < len(carry[2].phases)
+            return rows is not None or carry[2].has_room
 
         def ready(i: int, carry: Tree) -> Array:
             return any_lane(self.each(lambda m, c: m.phases[i].ready(c), carry[0][1])) & room(carry)
@@ -116,40 +129,39 @@ class Ensemble:
             return now, rows, tape and tape.extended(i, now[0], any_lane(moved)), cache
 
         def sweep(carry: Tree) -> Tree:
-            for i in range(len(self.outlets)):
+            for i in range(len(self.recorders)):
                 carry = while_loop(partial(ready, i), partial(one, i), carry)
             return carry
 
         first = (now, rows, tape and tape.begun(now[0]), self.blank_cache())
-        return (
-            while_loop(lambda c: self.running(c[0][1]) & room(c), sweep, first) if self.outlets[1:] else sweep(first)
-        )[:3]
+        if len(self.recorders) == 1:
+            return sweep(first)[:3]
+        return while_loop(lambda c: self.running(c[0][1]) & room(c), sweep, first)[:3]
 
 
 def _enter(machine: Machine) -> tuple[Tree, Tree]:
     now, rows = machine.enter(), {}
-    for name, (marks, due, value) in machine.outlets.items():
-        blank = repeated(zeros_like(value(marks[0], now[0])), marks.shape[0])
-        rows[name] = (jnp.zeros_like(due(marks[0], now[0]), jnp.int32), blank)
+    for name, (keys, due, value) in machine.recorders.items():
+        blank = repeated(zeros_like(value(keys[0], now[0])), keys.shape[0])
+        rows[name] = (jnp.zeros_like(due(keys[0], now[0]), jnp.int32), blank)
     return now, rows
 
 
 def _run(i: int, machine: Machine, now: Tree, rows: Tree, cache: Tree) -> Tree:
-    state, control = now
-    state, control, cache = machine.phases[i].run(state, control, cache)
-    now = state, control
+    phase = machine.phases[i]
+    state, control, cache = phase.run(*now, cache)
     if rows is not None:
-        rows = rows | {name: _emit(machine.outlets[name], now[0], *rows[name]) for name in machine.phases[i].outlets}
-    return now, rows, cache, machine.moved(now[0])
+        rows = rows | {name: _record(machine.recorders[name], state, *rows[name]) for name in phase.recorders}
+    return (state, control), rows, cache, machine.moved(state)
 
 
-def _emit(outlet: Outlet, state: Tree, count: Array, rows: Tree) -> Tree:
+def _record(recorder: Recorder, state: Tree, count: Array, rows: Tree) -> Tree:
     def wanted(count: Array) -> Array:
-        return (count < outlet.marks.shape[0]) & outlet.due(get(outlet.marks, count), state)
+        return (count < recorder.keys.shape[0]) & recorder.due(get(recorder.keys, count), state)
 
     def row(carry: Tree) -> Tree:
         due, count, rows = carry
-        following, new = count + due.astype(count.dtype), outlet.value(get(outlet.marks, count), state)
+        following, new = count + due.astype(count.dtype), recorder.value(get(recorder.keys, count), state)
         return wanted(following), following, put(rows, count, select(due, new, get(rows, count)))
 
     return while_loop(lambda c: any_lane(c[0]), row, (wanted(count), count, rows))[1:]

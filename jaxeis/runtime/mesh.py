@@ -90,6 +90,8 @@ def scan(body: Callable[[Tree, Tree], tuple[Tree, Tree]], carry: Tree, xs: Tree,
 
 def cond(condition: Any, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tree:
     """`jax.lax.cond`, with results that pass the check on varying axes."""
+    if isinstance(condition, bool):
+        return yes() if condition else no()
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return jax.lax.cond(condition, lambda: on_mesh(yes()), lambda: on_mesh(no()))
     yes, no = _remembered(yes), _remembered(no)
@@ -100,6 +102,11 @@ def cond(condition: Any, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tre
         return jax.tree.unflatten(structure, map(vary, leaves, axes))
 
     return jax.lax.cond(condition, lambda: settled(yes), lambda: settled(no))
+
+
+def remade_cond(condition: Any, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tree:
+    """`cond`, for reverse mode, which would otherwise carry the residuals of both arms out of it, half of them zeros."""
+    return cond(condition, *(jax.checkpoint(arm, prevent_cse=False) for arm in (yes, no)))
 
 
 def vary_captured(function: Traced, axes: Axes) -> Traced:

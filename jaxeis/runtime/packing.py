@@ -1,38 +1,50 @@
 """The arrays in which a solve holds its state, whatever pytree the user gave."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from itertools import islice
 from math import prod
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
+from jax.tree_util import PyTreeDef
 
-from .arrays import Array, Tree, is_traced
+from .arrays import Array, Tree, is_traced, same_structure
+from .sums import stored
 from .tracing import equations
 
 T = TypeVar("T")
 
-_SMALL, _MOST_SPLIT = 64, 4
+_MOST_SPLIT = 4
+"""The largest state that a mapped scan holds as separate numbers."""
 _MIXING = ("concatenate", "scatter", "slice", "split", "stack", "unstack")
+_MOST_FUSED = 1024
+"""A larger leaf is copied out of a joined vector. Read in place, it would slow XLA's loops over it to half."""
 
 
-def _is_small(array: Array) -> bool:
-    return isinstance(array.size, int) and array.size <= _SMALL  # A symbolic size could be any.
+def _group(index: int, leaf: Array) -> Hashable:
+    """Leaves with the same key are held in one array."""
+    if not isinstance(leaf.size, int):
+        return index
+    mesh = jax.sharding.get_abstract_mesh()
+    if jax.device_count() == 1 or not mesh.empty and mesh.are_all_axes_manual:
+        return leaf.dtype
+    # A leaf may be sharded. Joining it to others end to end would gather it, but stacking it does not.
+    return leaf.dtype, leaf.shape, jax.typeof(leaf).sharding
 
 
 @dataclass(frozen=True)
 class Packing:
-    """A state as a list: one vector for the small leaves of each dtype, and each large leaf as it is.
+    """A state as a list, with one array for each dtype, so that the program does not grow with the number of leaves.
 
-    So the program does not grow with the number of leaves.
+    Leaves of one shape are stacked, and others are joined end to end.
     """
 
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     groups: tuple[tuple[int, ...], ...]
 
@@ -41,34 +53,44 @@ class Packing:
         leaves, structure = jax.tree.flatten(y0)
         groups = defaultdict(list)
         for i, leaf in enumerate(leaves):
-            # With several devices a leaf may be sharded, and joining it would gather it.
-            groups[leaf.dtype.name if _is_small(leaf) and jax.device_count() == 1 else i].append(i)
+            groups[_group(i, leaf)].append(i)
         return Packing(structure, tuple(leaf.shape for leaf in leaves), tuple(map(tuple, groups.values())))
 
+    def _is_stack(self, group: tuple[int, ...]) -> bool:
+        return len({self.shapes[i] for i in group}) == 1
+
     def pack(self, tree: Tree) -> list[Array]:
-        """`tree` has the state's structure. Leaves that are joined are first broadcast to the state's."""
+        """`tree` has the state's structure. Leaves that share an array are first broadcast to the state's."""
         leaves = jax.tree.leaves(tree)
 
         def join(group: tuple[int, ...]) -> Array:
-            return jnp.concatenate([jnp.broadcast_to(leaves[i], self.shapes[i]).ravel() for i in group])
+            parts = [jnp.broadcast_to(leaves[i], self.shapes[i]) for i in group]
+            return jnp.stack(parts) if self._is_stack(group) else jnp.concatenate([x.ravel() for x in parts])
 
         return [leaves[group[0]] if len(group) == 1 else join(group) for group in self.groups]
 
     def pack_sizes(self, tree: Tree) -> list[Array]:
-        """`pack`, for real numbers that go with the state's, such as tolerances."""
-        return self.pack(tree)
+        """`pack`, for real numbers that go with the state's, such as tolerances. One number for all stays one."""
+        return [tree] * len(self.groups) if is_one_number(tree) else self.pack(tree)
 
     def unpack(self, packed: list[Array]) -> Tree:
         """The state again, behind any leading axes that `packed` has gained."""
-        leaves = {}
+        leaves: dict[int, Array] = {}
         for group, array in zip(self.groups, packed):
             if len(group) == 1:
                 leaves[group[0]] = array
-                continue
-            edges = np.cumsum([prod(self.shapes[i]) for i in group])[:-1]
-            for i, part in zip(group, jnp.split(array, edges, axis=-1)):
-                leaves[i] = part.reshape(array.shape[:-1] + self.shapes[i])
-        return jax.tree.unflatten(self.structure, [leaves[i] for i in sorted(leaves)])
+            elif self._is_stack(group):
+                leaves.update(zip(group, jnp.unstack(array, axis=-1 - len(self.shapes[group[0]]))))
+            else:
+                edges = np.cumsum([prod(self.shapes[i]) for i in group])[:-1]
+                for i, part in zip(group, jnp.split(array, edges, axis=-1)):
+                    part = part.reshape(array.shape[:-1] + self.shapes[i])
+                    leaves[i] = stored(part) if prod(self.shapes[i]) > _MOST_FUSED else part
+        return self.structure.unflatten([leaves[i] for i in sorted(leaves)])
+
+
+def is_one_number(tree: Tree) -> bool:
+    return same_structure(tree, 0) and np.ndim(tree) == 0
 
 
 class _Scalars(Packing):

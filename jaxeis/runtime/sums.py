@@ -5,10 +5,11 @@ fastest. `Stacked`, they can be visited in a loop, which compiles several times 
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -23,8 +24,8 @@ batching.defvectorized(_stored)
 mlir.register_lowering(_stored, lambda _, x: [x])
 mlir.register_lowering(_stored, mlir.lower_fun(jax.lax.optimization_barrier, multiple_results=False), platform="cpu")
 
-_WRITTEN_OUT = 2048
-"""XLA hands a reduction of this many numbers to a library, which costs more than a few additions do."""
+_MOST_REDUCED = 16
+"""Rows of up to this many numbers are summed by a reduction. For longer ones, XLA runs written-out additions faster."""
 
 
 def stored(tree: Tree) -> Tree:
@@ -66,23 +67,28 @@ def _spread(weights: Array, leaf: Array) -> Array:
     return cast(weights, leaf).reshape(weights.shape + (1,) * (leaf.ndim - 1))
 
 
+@partial(jax.jit, inline=True)
 def _weighted(weights: Array, x: Array) -> Array:
     """Over the first axis of both."""
     x = x.reshape(x.shape[:1] + (1,) * (weights.ndim - 1) + x.shape[1:])
     weights = cast(weights, x).reshape(weights.shape + (1,) * (x.ndim - weights.ndim))
-    if isinstance(x.size, int) and x.size * weights.size < _WRITTEN_OUT * len(x):
+    if isinstance(x.size, int) and x.size <= _MOST_REDUCED * len(x):
         return (weights * x).sum(0, x.dtype)
-    return reduce(jax.lax.add, (weights[j] * x[j] for j in range(len(x))))
+    return reduce(jax.lax.add, map(jax.lax.mul, jnp.unstack(weights), jnp.unstack(x)))
 
 
 def weighted_sum(weights: Array | Sequence[Array], rows: Rows) -> Tree:
     """Σ_j weights[j] rows[j]."""
     if isinstance(rows, Stacked):
-        return jax.tree.map(lambda x: _weighted(weights, x), rows.tree)  # type: ignore[arg-type]
+        return jax.tree.map(lambda x: _weighted(weights, x), rows.tree)
     known = isinstance(weights, np.ndarray)
     pairs = zip(weights.tolist() if isinstance(weights, np.ndarray) else weights, rows)
-    terms = [scale(w, x) for w, x in pairs if not known or is_traced(w) or w]
-    return reduce(add, terms) if terms else zeros_like(rows[0])
+    terms = [(w, x) for w, x in pairs if not known or is_traced(w) or w]
+
+    def leaf(*xs: Array) -> Array:
+        return reduce(jax.lax.add, (jax.lax.mul(cast(w, x), x) for (w, _), x in zip(terms, xs)))
+
+    return jax.tree.map(leaf, *(x for _, x in terms)) if terms else zeros_like(rows[0])
 
 
 def weighted_sums(matrix: Array, rows: list[Tree]) -> list[Tree]:
@@ -112,3 +118,12 @@ def combine(matrix: Array, totals: Array, rows: Stacked) -> Stacked:
 def polynomial(coefficients: Sequence[Array], x: Array) -> Array:
     """Σ_k coefficients[k] x^k."""
     return reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1])
+
+
+def inner_products(left: Tree, right: Tree, like: Array) -> Array:
+    """[i, j]: the real part of Σ left[i] right[j], for two stacks of rows; in the dtype of `like`."""
+
+    def leaf(a: Array, b: Array) -> Array:
+        return cast((a[:, None] * b[None]).real.sum(range(2, a.ndim + 1)), like)
+
+    return reduce(jnp.add, map(leaf, jax.tree.leaves(left), jax.tree.leaves(right)))

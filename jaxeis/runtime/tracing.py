@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from .arrays import Array, Tree, chosen, is_inexact, is_traced, merged, zeros_like
+from .cost import Cost, cost_of
 from .fingerprint import fingerprint, has_rules
 from .singular import inside, regularized
 
@@ -56,6 +57,10 @@ class Program:
             return jax.core.eval_jaxpr(jaxpr, [], *self.inputs(captured + arguments))
 
         return jax.jit(call)
+
+    @cached_property
+    def cost(self) -> Cost:
+        return cost_of(self.jaxpr)
 
     @cached_property
     def transposed(self) -> "Program":

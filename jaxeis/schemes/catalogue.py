@@ -73,6 +73,11 @@ def default_for(rtol: float | None) -> Scheme:
     return team(_LOOSE if rtol is not None and rtol >= _LOOSE_RTOL else DEFAULT)
 
 
+def members(scheme: Scheme) -> list[Scheme]:
+    """A scheme and its companion."""
+    return [scheme] if scheme.companion is None else [scheme, scheme.companion]
+
+
 def as_scheme(scheme: Scheme | str | None) -> Scheme:
     """The scheme that an argument stands for. None is the default scheme."""
     if isinstance(scheme, Scheme):

@@ -1,7 +1,7 @@
 """`convergence`: errors and orders over a sweep of step sizes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -9,17 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..integrate.assembly import equal_steps
-from ..integrate.drivers.loop import Settings, run_loop
-from ..integrate.drivers.scan import run_scan
-from ..integrate.output.failure import conclude
+from ..integrate.loop.runner import run_loop
+from ..integrate.loop.scan import run_scan
+from ..integrate.methods.choice import fixed_method
+from ..integrate.methods.fixed_explicit import given_block
+from ..integrate.methods.postprocess import fewest_steps
+from ..integrate.methods.tableau import tableau_of
 from ..integrate.problem import arguments
+from ..integrate.problem.counting import EqualSteps
 from ..integrate.problem.field import Field, VectorField, as_state, check_signature, trace_field
+from ..integrate.problem.flat import Flat
+from ..integrate.problem.ivp import IVP
+from ..integrate.problem.options import Options
 from ..integrate.problem.span import Span
+from ..integrate.problem.status import first_failure
 from ..integrate.solve import solve
-from ..integrate.steppers.equal import given_block
-from ..integrate.steppers.postprocess import fewest_steps
-from ..integrate.steppers.tableau import tableau_of
 from ..runtime.arrays import Array, Scalar, Tree, is_traced, subtract
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme
@@ -162,10 +166,12 @@ def _sweep(
     tableau = tableau_of(scheme)
 
     def lane(steps: Array) -> Tree:
-        job = equal_steps(
-            field, y0, span, tableau, steps, postprocess, start and given_block(start, tableau, span, steps, y0)
+        ivp = IVP(
+            field, y0, span, steps=EqualSteps(steps), first_block=start and given_block(start, tableau, span, steps, y0)
         )
-        found = conclude(field, run_loop(replace(job, max_steps=most), Settings()) if most else run_scan(job))
+        ivp = ivp.packed(Flat.like(y0) if tableau.implicit else None)
+        given = (ivp, fixed_method(ivp, tableau, postprocess), first_failure())
+        found = run_loop(Options(max_steps=most), *given) if most else run_scan(*given)
         difference = subtract(jax.vmap(solution)(found.block_times), found.block)
         error = max_norm(subtract(solution(span.t1), found.y))
         truncation = largest_truncation_errors(field, tableau, span, steps, solution, y0, most)

@@ -5,8 +5,9 @@ import pytest
 from support import assert_close, circle, decay, oscillator, reciprocal, riccati, scipy_solve
 
 from jaxeis import SolveWarning, Status, adams_bashforth, get_scheme, solve
-from jaxeis.integrate.steppers.tableau import tableau_of
-from jaxeis.integrate.steppers.varying import Varying
+from jaxeis.integrate.methods import explicit_step
+from jaxeis.integrate.methods.step_tables import StepTables
+from jaxeis.integrate.methods.tableau import tableau_of
 from jaxeis.studies.detest import DETEST
 
 
@@ -26,21 +27,20 @@ def test_a_mild_oscillator_is_right_at_every_output_time():
 
 @pytest.mark.parametrize("scheme, order", [("eis2", 3), ("eis3a", 4), ("cheap4", 5)])
 def test_error_inhibition_survives_a_rough_step_sequence(scheme, order):
-    varying = Varying.of(tableau_of(get_scheme(scheme)))
+    tables = StepTables.of([tableau_of(get_scheme(scheme))])
 
-    def slope(t, y):
-        return -y * y
+    def step(member, y, slopes, dt, ratio):
+        trial = explicit_step.alone(tables, member, lambda t, y: -y * y, y, slopes, jnp.asarray(dt), jnp.asarray(ratio))
+        return y + trial.increment, trial.history
 
     def error(pairs):
         short, long = 0.85 / (2 * pairs + 1.15), 1.15 / (2 * pairs + 1.15)
 
-        def pair(_, front):
-            front = varying.advance(slope, front, short, short / long)[0]
-            return varying.advance(slope, front, long, long / short)[0]
+        def pair(_, state):
+            return step(0, *step(0, *state, short, short / long), long, long / short)
 
-        return abs(
-            jax.lax.fori_loop(0, pairs, pair, varying.begin(slope, varying.idle(jnp.ones(()), long), long)[0]).y - 0.5
-        )
+        first = step(None, jnp.ones(()), jnp.zeros(len(tables.nodes)), long, 1.0)
+        return abs(jax.lax.fori_loop(0, pairs, pair, first)[0] - 0.5)
 
     assert np.log2(error(40) / error(80)) > order - 0.3
 

@@ -1,1 +1,1 @@
-"""Choosing the next step."""
+"""What the adaptive methods share in choosing their steps."""

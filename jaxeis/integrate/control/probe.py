@@ -7,93 +7,129 @@ are fixed, so the steps do not depend on the real tangents, and derivatives stay
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from ...runtime.arrays import Array, Mask, Tree, add, cast, chosen, merged, pattern, scale, select, zeros_like
-from ...runtime.lanes import rarely
+from ...runtime import low_rank
+from ...runtime.arrays import Array, Mask, add, cast, chosen, merged, pattern, scale, select, static, zeros_like
 from ...runtime.mesh import on_mesh
-from ..problem.system import State, System
-from ..problem.tolerance import Tolerance, magnitudes
-from ..steppers.protocol import Front, Stepper, Trial
-from .pace import Track
+from ..problem.field import Field, derivatives
+from ..problem.ivp import IVP, Vector
+from ..problem.tolerance import magnitudes
+from . import constants
+from .attempt import Norms, Trial
 
-_SLACK = 3.0
-"""The probe's tolerance, in units of the state's."""
-_FLOOR = 0.01
-"""A component of the probe counts as being at least this share of the largest."""
-_LARGEST = 1e8
-"""Beyond this it is scaled down, so that it cannot overflow."""
+Input, Output = TypeVar("Input"), TypeVar("Output")
 
 
 class Tangent(NamedTuple):
-    front: Front
-    gain: Array
-    """What it has been scaled by."""
+    z: Vector
+    history: Vector
+    scale: Array
+    """What `z` and `p` have been multiplied by, to keep `z` in range."""
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Probe:
-    tolerance: Tolerance
-    parameters: Mask
+    parameters: tuple[bool, ...] = static()
     """The leaves of the field that the derivative is taken in."""
-    seeded: bool
-    """Whether it is also taken in something that moves the state at the start of a leg."""
-    transposes: bool
+    matrices: tuple[bool, ...] = static()
+    """Those of them that move along a direction of rank one."""
+    seeded: bool = static()
+    """Whether the derivative is also taken in something that moves the state at the start of an interval."""
+    transposes: bool = static()
     """Whether `f` has only a reverse derivative of its own."""
-    shares_step: bool
-    """Whether the step that carries it can serve as the state's. Not if that is being differentiated itself."""
+    shares_step: bool = static()
+    """Whether the step that carries the probe can serve as the state's. Not if that is being differentiated itself."""
+    directions: list[Array] | None = None
+    """`p`: an array for each parameter, or for a matrix only its size."""
 
-    def _push(self, function: Callable[[System, Tree], Tree], system: System, x: Tree, z: Tree, gain: Array) -> Tree:
-        """`function(system, x)`, and its derivative along `z` and `p`."""
-        leaves, structure = jax.tree.flatten(system.field)
-        moving = on_mesh(chosen(leaves, self.parameters))
-        directions = [
-            pattern(p, i + 1) * cast(jnp.maximum(abs(p), 1) * cast(gain, p.real), p) for i, p in enumerate(moving)
-        ]
+    @staticmethod
+    def of(ivp: IVP, parameters: Mask, seeded: bool, shares_step: bool) -> "Probe | None":
+        """None if there is nothing to probe, or if `f` cannot be differentiated."""
+        if not (seeded or any(parameters)):
+            return None
+        field, y = ivp.field, ivp.packing.unpack(ivp.y0)
+        modes = derivatives(field, y, parameters)
+        if modes == "none" or modes == "reverse" and derivatives(field.transposed(), y, parameters) != "both":
+            return None
+        large = [flag and _size(x) >= constants.PROBE_LOW_RANK for flag, x in zip(parameters, jax.tree.leaves(field))]
+        matrices = low_rank.factors(field.function, large) if modes == "both" else [False] * len(large)
+        return Probe(tuple(parameters), tuple(matrices), seeded, modes == "reverse", shares_step)
 
-        def call(moving: list[Array], x: Tree) -> Tree:
-            field = jax.tree.unflatten(structure, merged(leaves, self.parameters, moving))
-            return function(replace(system, field=field.transposed() if self.transposes else field), x)
+    def direction_makers(self) -> list[Callable[[Array], Array]]:
+        """For each parameter, the function from its value to its entry of `directions`."""
+        matrices = chosen(self.matrices, self.parameters)
+        return [_matrix_size if flag else partial(_direction, i + 1) for i, flag in enumerate(matrices)]
 
-        return jax.jvp(call, (moving, x), (directions, z))
+    def _push(
+        self, function: Callable[[IVP, Input], Output], ivp: IVP, x: Input, z: Input, size: Array
+    ) -> tuple[Output, Output]:
+        """`function(ivp, x)`, and its derivative along `z` and `size` times `p`."""
+        assert self.directions is not None
+        leaves, structure = jax.tree.flatten(ivp.field)
+        matrices = chosen(self.matrices, self.parameters)
+        # A matrix stays as it is. What moves is its distance along its direction, from 0.
+        values = zip(chosen(leaves, self.parameters), self.directions, matrices)
+        moving = on_mesh([jnp.zeros_like(p) if is_matrix else value for value, p, is_matrix in values])
+        whole = [flag and not is_matrix for flag, is_matrix in zip(self.parameters, self.matrices)]
+
+        def call(moving: list[Array], x: Input) -> Output:
+            field: Field = structure.unflatten(merged(leaves, whole, chosen(moving, [not x for x in matrices])))
+            if any(matrices):
+                function_ = low_rank.with_distances(field.function, self.matrices)
+                field = replace(field, function=function_, args=[*field.args, *chosen(moving, matrices)])
+            return function(replace(ivp, field=field.transposed() if self.transposes else field), x)
+
+        return jax.jvp(call, (moving, x), (on_mesh(scale(size, self.directions)), z))
 
     def restart(
-        self, system: System, stepper: Stepper, t: Array, idle: Front, live: Array, last: Tangent | None = None
+        self,
+        ivp: IVP,
+        y: Vector,
+        history: Vector,
+        last: Tangent | None,
+        project: Callable[[IVP, Vector], Vector] | None,
     ) -> Tangent:
-        """The probe at the start of a leg, whose first front is `idle`."""
-        z, gain = (zeros_like(idle.y), jnp.ones_like(t)) if last is None else (last.front.y, last.gain)
+        """The probe at the start of an interval, where the state is `y`. `project` brings a state onto constraints."""
+        z, size = (zeros_like(y), jnp.ones_like(ivp.span.length)) if last is None else (last.z, last.scale)
         if self.seeded:  # As large as the state, or as the least that the tolerance holds to `rtol`.
-            least = [jnp.minimum(atol / jnp.maximum(rtol, 1e-30), 1) for rtol, atol in zip(*self.tolerance)]
-            sizes = [cast(abs(y) + cast(x, y.real), y) for y, x in zip(idle.y, least)]
-            z = add(z, scale(gain, [pattern(size, -i % 97) * size for i, size in enumerate(sizes)]))
-        if system.mass is not None and system.mass.algebraic is not None:
-            z = self._push(lambda system, y: stepper.consistent(system, t, y, live)[0], system, idle.y, z, gain)[1]
-        return Tangent(zeros_like(idle)._replace(y=z, before=z), gain)
+            least = [
+                jnp.minimum(atol / jnp.maximum(rtol, 1e-30), 1) for rtol, atol in zip(*ivp.required_accuracy.tolerance)
+            ]
+            sizes = [cast(abs(x) + cast(floor, x.real), x) for x, floor in zip(y, least)]
+            z = add(z, scale(size, [pattern(x, -i % 97) * x for i, x in enumerate(sizes)]))
+        return Tangent(z if project is None else self._push(project, ivp, y, z, size)[1], zeros_like(history), size)
 
     def follow(
-        self, step: Callable[[System, Front], Trial], system: System, front: Front, tangent: Tangent, counts: Array
-    ) -> tuple[Trial, Track, Tangent]:
-        """The step; the probe's track through it, which is ignored unless it `counts`; and the probe after it."""
-        trial, pushed = self._push(step, system, front, *tangent)
-        sizes = magnitudes(tangent.front.y, pushed.front.y)
-        largest = system.largest(sizes)
-        squared = self.tolerance.squared_norm(system.mean, [x + cast(_FLOOR * largest, x) for x in sizes])
+        self, take: Callable[[IVP, tuple[Vector, Vector]], Trial], ivp: IVP, y: Vector, history: Vector, old: Tangent
+    ) -> tuple[Trial, Norms, Tangent]:
+        """The step that `take` makes from `y` and its `history`; the probe's norms in it; and the probe after it."""
+        trial, pushed = self._push(take, ivp, (y, history), (old.z, old.history), old.scale)
+        z = add(old.z, pushed.increment)
+        sizes = magnitudes(old.z, z)
+        largest = ivp.largest(sizes)
+        norms = Norms.of(pushed, ivp.squared_norm([x + cast(constants.PROBE_FLOOR * largest, x) for x in sizes]))
         # Where the derivative does not exist, it must not stop the solve.
-        finite = squared(pushed.front.y) < jnp.inf
-
-        def norm(values: State) -> Array:
-            return jnp.where(counts & finite, squared(values) * (1 / _SLACK**2), 0)
-
-        after = Tangent(pushed.front, tangent.gain)
-        return trial, Track(tangent.front, pushed, norm), _bounded(after, tangent, finite, largest)
+        finite = (sum(norms) < jnp.inf) & (largest < jnp.inf)
+        new = select(finite, Tangent(z, pushed.history, old.scale), old._replace(history=zeros_like(old.history)))
+        shrink = jnp.where(finite & (largest > constants.PROBE_LARGEST), 1 / constants.PROBE_LARGEST, 1.0)
+        return trial, Norms(*(jnp.where(finite, x * constants.PROBE_SLACK**-2, 0) for x in norms)), scale(shrink, new)
 
 
-def _bounded(after: Tangent, before: Tangent, finite: Array, largest: Array) -> Tangent:
-    def mend() -> Tangent:
-        kept = select(finite, after, before._replace(front=zeros_like(before.front)._replace(y=before.front.y)))
-        return scale(jnp.where(finite & (largest > _LARGEST), 1 / _LARGEST, 1.0), kept)
+def _size(x: Array) -> int:
+    return x.size if isinstance(x.size, int) else 0
 
-    return rarely(~finite | (largest > _LARGEST), mend, after)
+
+def _direction(salt: int, parameter: Array) -> Array:
+    """Each entry moves by about its own size, or by 1 if that is more."""
+    return pattern(parameter, salt) * cast(jnp.maximum(abs(parameter), 1), parameter)
+
+
+def _matrix_size(matrix: Array) -> Array:
+    """Each entry moves by the matrix's typical size, or by that of a matrix which keeps lengths if that is more."""
+    return jnp.sqrt(jnp.maximum(jnp.square(abs(matrix)).mean(), matrix.size**-0.5))

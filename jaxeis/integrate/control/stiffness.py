@@ -1,39 +1,46 @@
-"""Noticing that stability, and not accuracy, holds the steps of an explicit scheme back."""
+"""Measuring the stiffness that holds explicit steps back."""
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
 
 from ...runtime import mesh
-from ...runtime.arrays import Array, add, magnitude, pattern, scale, subtract
-from ..problem.system import State, System
-from .estimate import Estimate
+from ...runtime.arrays import Array, add, magnitude, pattern, scale, select, subtract
+from ...runtime.lanes import rarely
+from ..problem.ivp import IVP, Vector
+from ..problem.status import Status
+from . import constants
+from .controller import Controller
 
-CURVATURE = 100.0
-"""A step is held back by stability if the solution curves over it by less than this many tolerances."""
-
-
-def held_share(share: Array, estimate: Estimate, error: Array) -> Array:
-    """The share of recent steps that something other than accuracy held back, after one more."""
-    # At the edge of stability the error swings widely, so once there, a small one counts too.
-    held = (estimate.curvature < CURVATURE**2) & (error > jnp.where(share > 0.3, 1e-14, 1e-6))
-    return 0.98 * share + 0.02 * (held & (not estimate.attempt.first)).astype(share.dtype)
+EVALS = 4
+"""The cost of `spectral_radius`."""
 
 
-def estimate_spectral_radius(system: System, f: Callable[[State], State], y: State) -> Array:
-    """By three steps of the power method, on differences: `f` need not have a derivative."""
+def spectral_radius(ivp: IVP, f: Callable[[Vector], Vector], y: Vector) -> Array:
+    """That of the Jacobian, by three steps of the power method. It uses differences, so `f` needs no derivative."""
 
-    def length(v: State) -> Array:
-        return jnp.sqrt(system.mean([magnitude(x).astype(float) ** 2 for x in v]))
+    def length(v: Vector) -> Array:
+        return jnp.sqrt(ivp.mean([magnitude(x).astype(float) ** 2 for x in v]))
 
     nudge = max(float(jnp.finfo(x.dtype).eps) for x in y) ** 0.5 * jnp.maximum(length(y), 1e-10)
 
-    def iterate(carry: tuple[State, State], is_base: Array) -> tuple[tuple[State, State], Array]:
+    def iterate(carry: tuple[Vector, Vector], is_base: Array) -> tuple[tuple[Vector, Vector], Array]:
         base, v = carry
         found = f(add(y, scale(jnp.where(is_base, 0, nudge / jnp.maximum(length(v), 1e-30)), v)))
-        base = [jnp.where(is_base, new, old) for new, old in zip(found, base)]
         change = subtract(found, base)
-        return (base, [jnp.where(is_base, old, new) for new, old in zip(change, v)]), length(change) / nudge
+        return select(is_base, (found, v), (base, change)), length(change) / nudge
 
-    speeds = mesh.scan(iterate, (y, [pattern(x, i) for i, x in enumerate(y)]), jnp.arange(4) == 0)[1]
+    speeds = mesh.scan(iterate, (y, [pattern(x, i) for i, x in enumerate(y)]), jnp.arange(EVALS) == 0)[1]
     return jnp.sqrt(speeds[-1] * speeds[-2])
+
+
+def diagnose(ivp: IVP, f: Callable[[Vector], Vector], y: Vector, controller: Controller, code: Array) -> Array:
+    """`code`; or `STIFF` or `CHATTER`, if the solve stalled on steps that accuracy did not ask for."""
+    stalled = (code == Status.MAX_STEPS.value) | (code == Status.STEP_TOO_SMALL.value)
+    held = (code == Status.STIFF.value) | stalled & (controller.held > constants.HELD_MOSTLY)
+
+    def cause() -> Array:
+        chatters = spectral_radius(ivp, f, y) * controller.dt < constants.CHATTER_REACH
+        return jnp.where(held, jnp.where(chatters, jnp.int32(Status.CHATTER), jnp.int32(Status.STIFF)), code)
+
+    return rarely(held, cause, code)

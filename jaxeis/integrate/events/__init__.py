@@ -1,1 +1,1 @@
-"""Declared jumps, and events: their conditions, and finding their times."""
+"""Watching the conditions of events, and finding the times at which they cross zero."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...runtime.arrays import Array, magnitude
-from .event import Events
+from ..problem.event import Events
 
 Conditions = Callable[[Array], Array]
 """From a distance within the last step to all the conditions there."""

@@ -5,37 +5,26 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from ...runtime.arrays import Array, Flag, Mask, Tree, all_finite, cast, chosen, is_inexact, merged
+from ...runtime.arrays import Array, Mask, Tree, cast, chosen, is_inexact, merged
 from ...runtime.routine import Arrays, Routine
 from ..problem.field import Field
-from .solution import Solution, Status
-
-OK = Status.OK.value
-
-
-def first_failure(*checks: tuple[Flag, Status], before: Array | None = None) -> Array:
-    """The code `before` if it is a failure; else that of the first check whose condition holds, or OK."""
-    code = jnp.int32(OK)
-    for failed, status in reversed(checks):
-        code = jnp.where(failed, status.value, code)
-    return code if before is None else jnp.where(before != OK, before, code)
+from ..problem.status import OK, Status, first_failure
+from .solution import Solution
 
 
-def not_finite(field: Field, tree: Tree) -> Array:
-    return field.total(jnp.logical_not(all_finite(tree)).astype(jnp.int32)) > 0
-
-
-def conclude(field: Field, found: Solution, whole: bool = True) -> Solution:
+def conclude(field: Field, found: Solution, whole: bool = True, cause: Array | None = None) -> Solution:
     """`found`, with non-finite values noticed, and all its states NaN if the solve failed.
 
-    Unless `ys` holds `whole` states at all its times, it may rightly have NaN.
+    Unless `ys` holds `whole` states at all its times, it may rightly have NaN. `cause` is a better code for a failure that
+    `found` has.
     """
     code = first_failure(
-        (not_finite(field, (found.y, found.ys if whole else None)), Status.NOT_FINITE), before=found.code
+        (field.not_finite((found.y, found.ys if whole else None)), Status.NOT_FINITE), before=found.code
     )
     states = {name: spoiled(getattr(found, name), code == OK) for name in ("y", "ys", "block", "t", "event_ys")}
     if (dense := found._dense) is not None:
         dense = dense._replace(y0=spoiled(dense.y0, code == OK), series=spoiled(dense.series, code == OK))
+    code = code if cause is None else jnp.where(found.code == OK, code, cause)
     return replace(found, **states, code=code, _dense=dense)
 
 

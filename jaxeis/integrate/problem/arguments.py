@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...runtime.arrays import Array, Flag, Scalar, Tree, is_traced, magnitude, namespace, same_structure, with_value
+from ...runtime.packing import is_one_number
 from .span import Span
 from .tolerance import Accuracy, Tolerance
 
@@ -68,7 +69,7 @@ def as_span(t0: Any, t1: Any, may_end: bool = False) -> tuple[Span, Array]:
     return Span(t0, t1, direction, direction * (t1 - t0), endless), valid
 
 
-def as_marks(ts: Any, span: Span, ends: Any) -> tuple[Array, Array]:
+def as_output_times(ts: Any, span: Span, ends: Any) -> tuple[Array, Array]:
     """The distances of `ts` from `t0`. A time that misses the span by rounding alone counts as within it."""
     given, ts = ts, real("ts", ts, ndim=1)
     xp = namespace(ts, span)
@@ -138,7 +139,7 @@ def as_accuracy(rtol: Any, atol: Any, max_dt: Any, first_dt: Any, y0: Tree) -> t
     if follows:
         eps = rounding(jax.tree.map(lambda x: np.zeros((), x.real.dtype), y0))
         rtol = 1e-8 if eps < 1e-10 else max(1e-5, 4 * eps)
-        if atol is not None and same_structure(atol, 0) and np.ndim(atol) == 0:
+        if atol is not None and is_one_number(atol):
             rtol = atol
     given = {"rtol": rtol, "atol": rtol if atol is None else atol}
     valid: Flag = True
@@ -160,7 +161,7 @@ def as_accuracy(rtol: Any, atol: Any, max_dt: Any, first_dt: Any, y0: Tree) -> t
 
 
 def _like_state(name: str, value: Any, y0: Tree) -> Tree:
-    """For each leaf of `y0`, a scalar or an array of its shape."""
+    """One number; or for each leaf of `y0`, a scalar or an array of its shape."""
 
     def for_leaf(state: Array, value: Any) -> Array:
         if np.ndim(value) and np.shape(value) != state.shape:
@@ -170,4 +171,6 @@ def _like_state(name: str, value: Any, y0: Tree) -> Tree:
             )
         return real(name, value, ndim=np.ndim(value))
 
+    if is_one_number(value):
+        return real(name, value)
     return jax.tree.map(for_leaf, y0, value if same_structure(value, y0) else jax.tree.map(lambda _: value, y0))

@@ -7,21 +7,23 @@ import jax
 import jax.numpy as jnp
 
 from ...runtime.arrays import Array, Flag, is_traced, magnitude, namespace
-from ...runtime.reversal import FEWEST_CHECKPOINTS, MOST_CHECKPOINTS
+from ...runtime.checkpoints import FEWEST_CHECKPOINTS, MOST_CHECKPOINTS
 from . import arguments
 from .span import Span
 
 
-class Count(NamedTuple):
-    steps: Array | int | None
-    """None where it is not known how far the solve will go."""
+class EqualSteps(NamedTuple):
+    count: Array | int | None
+    """The steps over the whole span; None where it is not known how far the solve will go."""
     valid: Flag = True
     too_many: Flag = False
+    longest: Array | None = None
+    """In place of `count`: each interval between jumps and events takes the fewest steps of at most this size."""
 
 
 def count_steps(
     steps: Any, dt: Any, span: Span, ends: Any, lead: Array, fewest: int, max_steps: int | None, limit: int
-) -> Count:
+) -> EqualSteps:
     valid: Flag = True
     source = "steps" if dt is None else "dt" if is_traced(dt) else "t0 or t1"
     if dt is not None:
@@ -34,7 +36,7 @@ def count_steps(
         arguments.require(steps >= fewest, "postprocess=True needs at least {} steps with this scheme.", fewest)
         message = f"The solve needs {steps} steps, but max_steps is {{}}. Raise max_steps."
         arguments.require(steps <= (max_steps or steps), message, max_steps)
-        return Count(steps, valid)
+        return EqualSteps(steps, valid)
     if max_steps is None:
         raise ValueError(
             f"{source} is traced, so the number of steps is not known when compiling.\n"
@@ -43,23 +45,23 @@ def count_steps(
     if jnp.ndim(steps) or not jnp.issubdtype(steps.dtype, jnp.integer):
         raise ValueError(f"steps must be a positive integer, but it is a traced {jax.typeof(steps)}.")
     valid, too_many = valid & (steps >= fewest), steps > max_steps
-    return Count(jnp.where(valid & ~too_many, steps, fewest).astype(jnp.int32), valid, too_many)
+    return EqualSteps(jnp.where(valid & ~too_many, steps, fewest).astype(jnp.int32), valid, too_many)
 
 
-def checkpoints_for(count: Count, max_steps: int | None, checkpoint: bool) -> int:
+def checkpoints_for(steps: EqualSteps | None, max_steps: int | None, checkpoint: bool) -> int:
     """The most states that reverse mode may keep."""
     if not checkpoint:
         return MOST_CHECKPOINTS
-    if count.steps is None:
+    if steps is None or steps.count is None:
         return FEWEST_CHECKPOINTS
-    return min(max(isqrt(count.steps if isinstance(count.steps, int) else max_steps or 0), 4), MOST_CHECKPOINTS)
+    return min(max(isqrt(steps.count if isinstance(steps.count, int) else max_steps or 0), 4), MOST_CHECKPOINTS)
 
 
-def longest_step(count: Count, dt: Any, span: Span, lead: Array) -> Array:
-    """The bound on the steps of each leg: `dt`, or else the size that `steps` have over the whole span."""
+def by_size(steps: EqualSteps, dt: Any, span: Span, lead: Array) -> EqualSteps:
+    """`steps` as a bound on their size: `dt`, or else the size that they have over the whole span."""
     if dt is not None:
         size = magnitude(arguments.real("dt", dt))
     else:
-        assert count.steps is not None
-        size = span.length / (count.steps * 1.0 + lead)
-    return namespace(size).where(size > 0, size, 1.0)
+        assert steps.count is not None
+        size = span.length / (steps.count * 1.0 + lead)
+    return steps._replace(longest=namespace(size).where(size > 0, size, 1.0))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...runtime import mesh
-from ...runtime.arrays import Array, Mask, Tree, chosen, merged, same_structure
+from ...runtime.arrays import Array, Mask, Tree, all_finite, chosen, merged, same_structure
 from ...runtime.tracing import Traced, equations, trace
 
 VectorField = Callable[[Array, Tree, Any], Tree]
@@ -37,6 +37,11 @@ class Field:
     def __call__(self, t: Array, y: Tree) -> Tree:
         return self.function(self.clock(t), mesh.vary(y, self.axes), self.args)
 
+    @property
+    def names(self) -> mesh.Axes:
+        """The named axes that `f` uses."""
+        return self.coupled | self.function.names
+
     def transposed(self) -> "Field":
         """With the transpose of its reverse derivative as its forward one."""
         return replace(self, function=self.function.transposed())
@@ -48,6 +53,10 @@ class Field:
     def total(self, value: Array) -> Array:
         """The sum of `value` over the solves that share the clock."""
         return jax.lax.psum(mesh.vary(value, self.coupled), tuple(self.coupled)) if self.coupled else value
+
+    def not_finite(self, tree: Tree) -> Array:
+        """Whether `tree` holds NaN or inf, in any of the solves that share the clock."""
+        return self.total(jnp.logical_not(all_finite(tree)).astype(jnp.int32)) > 0
 
     def largest(self, value: Array) -> Array:
         return jax.lax.pmax(mesh.vary(value, self.coupled), tuple(self.coupled)) if self.coupled else value

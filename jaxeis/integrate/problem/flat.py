@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...runtime.arrays import Array, Tree
-from ...runtime.packing import Packing
+from ...runtime.packing import Packing, is_one_number
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Flat(Packing):
         return [self._joined(tree, jnp.imag).astype(self.dtype)]
 
     def pack_sizes(self, tree: Tree) -> list[Array]:
-        return [self._joined(tree, jnp.real)]
+        return [tree if is_one_number(tree) else self._joined(tree, jnp.real)]
 
     def unpack(self, packed: list[Array]) -> Tree:
         sizes = [prod(shape) for shape in self.shapes]

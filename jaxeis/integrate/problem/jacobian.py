@@ -18,12 +18,11 @@ from ...linear.matrix import Pattern
 from ...linear.protocol import Factors, Function, LinearSolver
 from ...linear.sparse import Sparse
 from ...runtime import mesh
-from ...runtime.arrays import Array, Tree, is_traced
+from ...runtime.arrays import Array, Tree, is_traced, static
 from .field import Field, check_signature, like_state, trace_with
 from .flat import Flat
 from .hooks import Hook
 from .mass import Mass
-from .system import static
 
 _FEWEST_SPARSE, _FEWEST_ON_ACCELERATORS = 7, 2000
 _REMEMBERED = 8

@@ -1,1 +1,0 @@
-"""Running a stepper: in a scan, or in a loop that stops when it is done."""

@@ -1,0 +1,245 @@
+"""The loop for a solve whose number of steps is not known when compiling.
+
+It is written for one lane, and has three kinds of pass: attempting a step, finding the time of an event, and crossing
+from one interval into the next. Each has a `replay`, which repeats its recorded choices for reverse mode.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...runtime import mesh
+from ...runtime.arrays import Array, Tree, detached, get, select
+from ...runtime.lanes import any_lane
+from ...runtime.machine import Phase
+from ..events import locating, roots
+from ..events.watch import Watch
+from ..methods.protocol import Method, State, Turn, Work
+from ..output import progress as progress_bar
+from ..problem.ivp import IVP, Vector
+from ..problem.options import Options
+from ..problem.status import OK, Status, first_failure
+from . import results
+from .position import Occurrence, Position, Progress, conditions_along
+
+DONE, LOCATE, CROSS, STEP, START, RESTART = range(6)
+"""What a lane waits for. A lane in `START` waits until no other can step, so that they start together. One in `RESTART`
+has had a start rejected or wants a new one, and does not wait."""
+
+
+class Control(NamedTuple):
+    """The part of the loop's state that has no derivative."""
+
+    mode: Array
+    code: Array
+    steps: Array
+    attempts: Array
+    work: Work
+    memory: Tree
+    watch: Watch | None
+
+
+class SolveLoop:
+    """A `Machine`. `code` is any failure that the inputs show, and `differentiated` whether a derivative is taken."""
+
+    def __init__(
+        self, options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array, differentiated: bool
+    ) -> None:
+        self.options, self.ivp, self.method, self.code, self.differentiated = options, ivp, method, code, differentiated
+        self.recorders = results.recorders(options, ivp, method)
+        along_steps = [name for name in self.recorders if name != "events"]
+        self.phases = [Phase(lambda c: c.mode >= STEP, self.step, self.replay_step, along_steps, self.prepare_step)]
+        if ivp.events is not None:
+            self.phases.append(Phase(lambda c: c.mode == LOCATE, self.locate, self.replay_locate, [*self.recorders]))
+        if ivp.jumps is not None or ivp.events is not None and any(ivp.events.updates):
+            self.phases.append(Phase(lambda c: c.mode == CROSS, self.cross, self.replay_cross))
+
+    def enter(self) -> tuple[Position, Control]:
+        ivp, zero, none = self.ivp, jnp.zeros_like(detached(self.ivp.span.length)), jnp.int32(0)
+        interval, has_events, dense = ivp.interval(zero, none), ivp.events is not None, self.options.dense > 0
+        state, memory, code, work = self.method.init(ivp, interval)
+        progress = Progress(
+            served=zero - 1,
+            moved=zero > 0,
+            interval=interval if has_events or ivp.jumps is not None else None,
+            began=zero if has_events or dense else None,
+            pieces=none if dense else None,
+            occurrence=Occurrence(none - 1, none) if has_events else None,
+        )
+        watch = locating.first_watch(detached(ivp)) if has_events else None
+        mode = jnp.int32(START) if watch is None else jnp.where(watch.due.any(), LOCATE, jnp.int32(START))
+        code, count = jnp.where(self.code == OK, code, self.code), zero.astype(int)
+        control = Control(
+            jnp.where(code == OK, mode, DONE), code, count, count, Work(*(count + x for x in work)), memory, watch
+        )
+        return Position(state.values, *ivp.field.clock((state.step, progress))), ivp.field.clock(control)
+
+    # Attempting a step.
+
+    def step(self, position: Position, control: Control, cache: Tree) -> tuple[Position, Control, Tree]:
+        ivp, method = self.ivp, self.method
+        starting = any_lane(control.mode == RESTART) | ~any_lane(control.mode == STEP)
+        turn = Turn(position.interval(ivp), jnp.where(starting, control.mode >= START, control.mode == STEP), starting)
+        state, memory, cache, outcome = method.attempt(ivp, position.state, control.memory, cache, turn)
+        moved = turn.live & outcome.accepted
+        serves = moved & (~starting | method.start_interpolates)
+
+        watch, happens = control.watch, jnp.bool_(False)
+        if watch is not None:
+            ivp_, method_, following = detached((ivp, method, self._after_step(position, state, moved, serves)))
+            conditions, began = conditions_along(ivp_, method_, following), following.progress.began
+            edge = (method_, following.state, turn.live & outcome.undefined)
+            watch, happens = locating.watch_step(
+                ivp_, conditions, watch, began, jnp.where(serves, following.step.t, began), *edge
+            )
+        following = self._after_step(position, state, moved, serves & ~happens)
+
+        finished = outcome.arrived & ~happens & (ivp.jumps is None or turn.interval.jumps_passed >= ivp.jumps.total)
+        exhausted = control.attempts + method.start_is_step >= self.options.max_steps
+        code = first_failure(
+            (ivp.span.endless & ~happens & (finished | exhausted), Status.NO_EVENT),
+            (~finished & exhausted, Status.MAX_STEPS),
+            before=jnp.where(happens & ~moved, OK, outcome.code),
+        )
+        mode = jnp.where(outcome.arrived, CROSS, jnp.where(outcome.restart, jnp.int32(RESTART), STEP))
+        mode = jnp.where(happens, LOCATE, jnp.where(finished | (code != OK), DONE, mode))
+        # The start of an empty interval between two jumps is no step.
+        has_length = position.progress.interval is None or state.step.dt > 0
+        steps = control.steps + (outcome.accepted & (~starting | method.start_is_step & has_length)).astype(int)
+        work = Work(*(x + jnp.asarray(more, x.dtype) for x, more in zip(control.work, outcome.work)))
+        counted = select(
+            turn.live,
+            Control(mode, code, steps, control.attempts + 1, work, memory, watch),
+            control._replace(memory=memory),
+        )
+        if self.options.progress:
+            shares = (
+                jnp.where(c.mode == DONE, 1, p.step.t / ivp.span.length)
+                for p, c in ((position, control), (following, counted))
+            )
+            progress_bar.report(*shares)
+        return following, counted, cache
+
+    def _after_step(self, position: Position, state: State[Tree], moved: Array, serves: Array) -> Position:
+        """If the step `serves`, output may come from all of it."""
+        old, t = position.progress, state.step.t
+        began = None if old.began is None else jnp.where(moved, jnp.where(old.served < 0, 0, old.served), old.began)
+        pieces = None if old.pieces is None else old.pieces + (serves & (t > began)).astype(old.pieces.dtype)
+        return Position(
+            *state, old._replace(served=jnp.where(serves, t, old.served), moved=moved, began=began, pieces=pieces)
+        )
+
+    def prepare_step(self, after: Position, cache: Tree) -> Tree:
+        ivp, method, after = detached((self.ivp, self.method, after))
+        return method.prepare(ivp, after.step, cache, after.progress.moved)
+
+    def replay_step(self, before: Position, after: Position, cache: Tree) -> Position:
+        """A lane that did not move is replayed at the start of the solve: `where` would let a NaN through."""
+        ivp, moved = self.ivp, after.progress.moved
+        values = before.values._replace(y=select(moved, before.values.y, detached(ivp.y0)))
+        safe = State(values, before.step._replace(t=jnp.where(moved, before.step.t, 0)))
+        turn = Turn(before.interval(ivp), moved, any_lane(after.step.is_start & moved))
+        state = select(moved, self.method.replay(ivp, safe, after.state, cache, turn), before.state)
+        serves = moved & (~turn.starting | self.method.start_interpolates) & (after.progress.served == after.step.t)
+        return self._after_step(before, state, moved, serves)
+
+    # Finding the time of an event.
+
+    def locate(self, position: Position, control: Control, cache: Tree) -> tuple[Position, Control, Tree]:
+        assert control.watch is not None
+        live, (ivp, method, seen) = control.mode == LOCATE, detached((self.ivp, self.method, position))
+        found = locating.next_event(
+            ivp, conditions_along(ivp, method, seen), control.watch, seen.step, seen.at_origin, live
+        )
+        code = jnp.where(
+            found.ends & ~found.piled, OK, first_failure((found.piled, Status.EVENTS_PILE_UP), before=control.code)
+        )
+        mode = jnp.where(found.ends | (code != OK), DONE, jnp.int32(CROSS))
+        following = select(live, control._replace(mode=mode, code=code, watch=found.watch), control)
+        return self._at_event(position, found.t, found.event, live), following, cache
+
+    def _at_event(self, position: Position, t: Array, event: Array, live: Array) -> Position:
+        old = position.progress
+        if self.differentiated:
+            conditions, own = conditions_along(self.ivp, self.method, position), locating.is_event(self.ivp, event)
+            t = roots.with_root_derivative(
+                lambda x: jnp.where(own, conditions(x), 0).sum(), t, live & ~position.at_origin
+            )
+        t = jnp.where(position.at_origin, position.step.t, t)
+        pieces = None if old.pieces is None else old.pieces + (t > jnp.maximum(old.served, 0)).astype(old.pieces.dtype)
+        new = old._replace(served=t, occurrence=Occurrence(event, position.occurrence.total + 1), pieces=pieces)
+        return position._replace(progress=select(live, new, old)._replace(moved=live))
+
+    def replay_locate(self, before: Position, after: Position, cache: Tree) -> Position:
+        moved = after.progress.moved
+        return self._at_event(
+            before, jnp.where(moved, after.progress.served, before.step.t), after.occurrence.event, moved
+        )
+
+    # Crossing into the next interval, over an event or a jump.
+
+    def cross(self, position: Position, control: Control, cache: Tree) -> tuple[Position, Control, Tree]:
+        live = control.mode == CROSS
+        following, y_before, consistent = self._crossed(position, live)
+        ivp, method, old, new, y_before = detached((self.ivp, self.method, position, following, y_before))
+        watch, mode, lasted = control.watch, jnp.int32(START), jnp.zeros_like(old.step.t)
+        if watch is not None:
+            values = (ivp.conditions(old.progress.served, y) for y in (y_before, new.values.y))
+            lasted = old.progress.served - old.interval(ivp).origin
+            watch, lasted = locating.after_crossing(
+                ivp, watch, old.occurrence.event, *values, old.step.dt, lasted, old.at_origin
+            )
+            mode = jnp.where(watch.due.any(), LOCATE, mode)
+        code = first_failure((~consistent, Status.NEWTON_FAILED), before=control.code)
+        memory = method.resume(ivp, new.state, control.memory, new.interval(ivp), live, lasted)
+        resumed = control._replace(mode=jnp.where(code == OK, mode, DONE), code=code, memory=memory, watch=watch)
+        return following, select(live, resumed, control), cache
+
+    def _crossed(self, position: Position, live: Array) -> tuple[Position, Vector, Array]:
+        """The start of the next interval, the solution just before it, and whether any constraints could be met."""
+        ivp, progress, y, event = self.ivp, position.progress, position.values.y, jnp.int32(-1)
+        if progress.occurrence is not None:
+            event = progress.occurrence.event
+            y = select(event >= 0, self.method.interpolate(ivp, position.state, progress.served), y)
+            progress = progress._replace(occurrence=progress.occurrence._replace(event=jnp.full_like(event, -1)))
+        passed = position.interval(ivp).jumps_passed
+        interval = ivp.interval(progress.served, passed + (live & (event < 0)).astype(passed.dtype))
+        updated = _updated(ivp, ivp.span.time(progress.served), y, passed, event, live)
+        state, consistent = self.method.restart(ivp, position.state, updated, interval, live)
+        following = select(live, Position(*state, progress._replace(interval=interval)), position)
+        return following._replace(progress=following.progress._replace(moved=live)), y, consistent
+
+    def replay_cross(self, before: Position, after: Position, cache: Tree) -> Position:
+        return self._crossed(before, after.progress.moved)[0]
+
+    # The rest of a `Machine`.
+
+    def blank_cache(self) -> Tree:
+        return mesh.vary(self.method.blank_cache(detached(self.ivp)), self.ivp.field.axes)
+
+    def moved(self, position: Position) -> Array:
+        return position.progress.moved
+
+    def leave(self, position: Position) -> results.End:
+        return results.end_of(self.ivp, self.method, position)
+
+    def summary(self, position: Position, control: Control) -> results.Summary:
+        ivp, method, position = detached((self.ivp, self.method, position))
+        cause = method.diagnose(ivp, position.state, control.memory, position.interval(ivp), control.code)
+        return results.Summary(control.code, cause, control.steps, control.work)
+
+
+def _updated(ivp: IVP, t: Array, y: Vector, jump: Array, event: Array, live: Array) -> Vector:
+    """The state after the event's update, or else after the jump's."""
+    actions = [(hook, t, event == i) for i, hook in enumerate(ivp.events.updates)] if ivp.events else []
+    if ivp.jumps is not None:
+        actions.append((ivp.jumps.action, get(ivp.jumps.order, jump), event < 0))
+    if all(hook is None for hook, _, _ in actions):
+        return y
+    old = new = ivp.packing.unpack(y)
+    for hook, x, wanted in actions:
+        if hook is not None:  # Where it is not wanted, its derivative must not reach the state, even as 0 × NaN.
+            safe = select(wanted & live, old, jax.lax.stop_gradient(ivp.packing.unpack(ivp.y0)))
+            new = select(wanted & live, hook(ivp.field, x, safe), new)
+    return ivp.packing.pack(new)

@@ -1,0 +1,139 @@
+"""Running a `SolveLoop` in the differentiable `Loop`, as native code or on XLA."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+
+import jax
+
+from ...runtime import backend
+from ...runtime.arrays import Array, Tree, chosen, is_inexact, merged
+from ...runtime.loop import Loop, Sensitivity
+from ...runtime.tracing import Traced
+from ..control.probe import Probe
+from ..methods.protocol import Method
+from ..output import progress
+from ..output.failure import conclude
+from ..output.solution import Solution
+from ..problem.ivp import IVP
+from ..problem.options import Options
+from . import results
+from .adaptive import SolveLoop
+
+_SAVED_STATES = 170
+"""A solve may hold this many until its gradient is taken, whatever their size. Diffrax holds about as many."""
+_SAVED_BYTES, _STIFF_SAVED_BYTES = 2**18, 2**21
+"""Or this much, if that is more; where a scan has many solves, each holds it. A stiff step costs more to take again."""
+
+
+def run_loop(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array) -> Solution:
+    if not (options.progress or any(x.has_effects for x in _functions(ivp))):
+        return _run(options, ivp, method, code, inline=False)
+    backend.Preference(options.native).refuse("effects, such as progress=True, prints, checks and references")
+    # Prints, checks and references must be in plain sight of JAX. The derivative comes from a run without them.
+    quiet = jax.tree.map(lambda x: x.quiet() if _is_function(x) else x, ivp, is_leaf=_is_function)
+    options = replace(options, native=False)
+    found = _run(options, ivp, method, code, inline=True)
+    if options.progress:
+        progress.finish(found.code)
+    return jax.tree.map(_graft, found, _run(replace(options, progress=False), quiet, method, code, inline=False))
+
+
+def _is_function(part: Tree) -> bool:
+    return isinstance(part, Traced)
+
+
+def _functions(ivp: IVP) -> list[Traced]:
+    return list(filter(_is_function, jax.tree.leaves(ivp, is_leaf=_is_function)))
+
+
+def _graft(value: Array, source: Array) -> Array:
+    """`value`, with the derivative of `source`. Where none is taken, `source` is never computed."""
+    graft = jax.custom_jvp(lambda value, source: value)
+    graft.defjvp(lambda primals, tangents: (graft(*primals), tangents[1]))
+    return graft(value, source) if is_inexact(value) else value
+
+
+def _run(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array, inline: bool) -> Solution:
+    # The loop's arguments are the traced leaves. Known ones stay constants of its program.
+    leaves, structure = jax.tree.flatten((ivp, method, code))
+    dynamic = [isinstance(leaf, jax.Array) for leaf in leaves]
+    args, constants = chosen(leaves, dynamic), merged(leaves, dynamic, [None] * len(leaves))
+    types = [jax.typeof(x) for x in args]
+
+    def rebuilt(args: list[Array]) -> tuple[IVP, Method[Tree, Tree], Array]:
+        return structure.unflatten(merged(constants, dynamic, args))
+
+    @cache
+    def probe_for(wrt: tuple[bool, ...], pushed: bool) -> Probe | None:
+        """For a derivative in these arguments. Output times and `save` do not reach the state."""
+        moving, moving_method, _ = structure.unflatten(merged([False] * len(leaves), dynamic, wrt))
+        seeded = any(jax.tree.leaves((moving.y0, moving.span, moving.mass, moving.jumps, moving.events, moving_method)))
+        found: list[Probe | None] = []
+        jax.make_jaxpr(
+            lambda xs: found.append(Probe.of(rebuilt(xs)[0], jax.tree.leaves(moving.field), seeded, not pushed))
+        )(types)
+        return found[0]
+
+    def probe(sensitivity: Sensitivity | None) -> Probe | None:
+        return (
+            probe_for(tuple(sensitivity.wrt), sensitivity.pushed)
+            if sensitivity and options.control_derivatives
+            else None
+        )
+
+    def directions(sensitivity: Sensitivity) -> dict[int, Callable[[Array], Array]]:
+        if (found := probe(sensitivity)) is None:
+            return {}
+        places = jax.tree.leaves(structure.unflatten(merged([-1] * len(leaves), dynamic, range(len(args))))[0].field)
+        return dict(zip(chosen(places, found.parameters), found.direction_makers()))
+
+    def build(sensitivity: Sensitivity | None, given: list[Array]) -> SolveLoop:
+        ivp, method, code = rebuilt(given)
+        if (found := probe(sensitivity)) is not None:
+            method = method.with_probe(replace(found, directions=given[len(types) :]))
+        return SolveLoop(options, ivp, method, code, sensitivity is not None)
+
+    functions, held = _functions(ivp), sum(x.size * x.dtype.itemsize for x in ivp.y0)
+    loop = Loop(
+        build=build,
+        directions=directions,
+        timing=chosen(_moves_times(ivp, method, code), dynamic),
+        checkpoints=options.checkpoints,
+        saved_bytes=max(
+            _SAVED_BYTES if ivp.solver is None else _STIFF_SAVED_BYTES,
+            _SAVED_STATES * held if isinstance(held, int) else 0,
+        ),
+        preference=backend.preference(
+            options.native,
+            ivp.unknowns,
+            backend.MOST_UNKNOWNS if ivp.solver is None else ivp.solver.most_native,
+            (x.program.jaxpr for x in functions),
+        ),
+        names=ivp.field.coupled.union(*(x.names for x in functions)),
+        check_forward_mode=partial(_check_forward_mode, ivp.field.modes),
+    )
+    (end, summary), rows = loop.run(jax.lax.stop_gradient(args) if inline else args, inline)
+    whole = ivp.events is None and ivp.save is None
+    return conclude(ivp.field, results.solution(ivp, method, end, summary, rows), whole, summary.cause)
+
+
+def _moves_times(ivp: IVP, method: Method[Tree, Tree], code: Array) -> list[bool]:
+    """For each leaf, whether the times of steps or of outputs depend on it. An event's time depends on everything."""
+    flags = jax.tree.map(lambda _: True, (ivp, method, code))
+    if ivp.events is None:
+        fixed = {
+            name: jax.tree.map(lambda _: False, getattr(ivp, name))
+            for name in ("field", "y0", "mass", "solver", "save")
+        }
+        action = ivp.jumps and flags[0].jumps._replace(action=jax.tree.map(lambda _: False, ivp.jumps.action))
+        flags = (replace(flags[0], jumps=action, **fixed), *flags[1:])
+    return jax.tree.leaves(flags)
+
+
+def _check_forward_mode(modes: str) -> None:
+    if modes == "reverse":
+        raise TypeError(
+            "f holds a custom_vjp, and so has no forward derivative, which a second derivative of this solve needs. "
+            "Use equal steps, with a known number of them and no checkpoint, or give f a custom_jvp."
+        )

@@ -1,0 +1,171 @@
+"""Implicit block steps that meet a tolerance, for stiff problems and for those with a mass matrix."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...runtime import mesh
+from ...runtime.arrays import Array, cast, detached, select, static, take
+from ...runtime.sums import Stacked, weighted_sum
+from ..control import constants, signs
+from ..control.attempt import Attempt, Trial, without_time_noise
+from ..control.controller import StepLimits, error_for
+from ..problem.ivp import IVP, Interval, Vector
+from ..problem.status import Status
+from . import collocation, implicit_guards, implicit_step, linearization
+from .adaptive import Adaptive, Memory, Move, Review
+from .constraints import Constraints, has_constraints
+from .history import History, interpolation_weights
+from .implicit_step import ImplicitTables, Newton
+from .linearization import Linearization, Setup, Usage
+from .protocol import State, Step, Turn, Work
+from .tableau import Tableau
+
+_REFUSAL = 2.0
+"""A guard that refuses a step asks for one this many times shorter."""
+
+
+class Notes(NamedTuple):
+    usage: Usage
+    signed: Vector
+    """For `signs.keep_signs`."""
+    usual_sign: Array
+    """That of the determinant of a short step's matrix, or 0 until it is known."""
+    side: Array | None
+    """For `crosses_zero_wrongly`, which needs a mass matrix that is diagonal."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AdaptiveImplicit(Adaptive[Linearization, Notes]):
+    tables: ImplicitTables
+    detected_sparsity: bool = static()
+    """If not, the matrix rests on the user's word, and may be to blame for a failure."""
+
+    @staticmethod
+    def of(ivp: IVP, tableau: Tableau, max_steps: int, detected_sparsity: bool) -> "AdaptiveImplicit":
+        assert ivp.solver is not None
+        is_costly = ivp.solver.costs[1] > constants.COSTLY_FACTORIZATION
+        limits = StepLimits(
+            growth=constants.IMPLICIT_GROWTH,
+            start_growth=constants.IMPLICIT_START_GROWTH,
+            handover=constants.IMPLICIT_HANDOVER,
+            least_growth=constants.COSTLY_LEAST_GROWTH if is_costly else 1.0,
+            restart_growth=constants.IMPLICIT_RESTART_GROWTH,
+            explicit=False,
+            compensated_time=True,
+            max_steps=max_steps,
+        )
+        return AdaptiveImplicit(tables=ImplicitTables.of(tableau), limits=limits, detected_sparsity=detected_sparsity)
+
+    @property
+    def nodes(self) -> Array:
+        return self.tables.nodes
+
+    @property
+    def terms(self) -> int:
+        return len(self.nodes) - 1
+
+    @property
+    def start_power(self) -> int:
+        return collocation.STAGES + 1
+
+    def rate(self, slopes: Vector) -> Vector:
+        return take(slopes, 0)
+
+    def value(self, history: History, dt: Array, since: Array) -> Vector:
+        share = since / jnp.where(dt == 0, 1, dt)
+        return history.at(
+            weighted_sum(interpolation_weights(self.terms, dt, since, share), Stacked(history.slopes)), share
+        )
+
+    def consistent(self, ivp: IVP, t: Array, y: Vector, live: Array) -> tuple[Vector, Array]:
+        if not has_constraints(ivp):
+            return y, jnp.bool_(True)
+        found, done = Constraints(ivp, t).project(y[0], live)
+        return [found], done
+
+    def blank_cache(self, ivp: IVP) -> Setup:
+        return linearization.blank_setup(ivp)
+
+    def prepare(self, ivp: IVP, step: Step, cache: Setup, live: Array) -> Setup:
+        return linearization.set_up(ivp, step.plan.choice, cache, live)
+
+    def first_notes(self, ivp: IVP) -> tuple[Notes, Linearization]:
+        usage, mass = linearization.first_usage(ivp), ivp.mass and ivp.mass.matrix
+        side = jnp.sign(ivp.y0[0]) if mass is None or mass.pattern and mass.pattern.is_diagonal else None
+        return Notes(usage, signs.first_signed(ivp.y0), jnp.int32(mass is None), side), usage.last
+
+    def choose(
+        self, ivp: IVP, state: State[History], notes: Notes, fraction: Array, dt: Array, turn: Turn
+    ) -> Linearization:
+        shift = jnp.where(turn.starting, collocation.GAMMA, self.tables.gamma) * ivp.span.direction * dt
+        t = ivp.time(state.step.t, turn.interval.bounds)
+        return linearization.choose(ivp, notes.usage, t, state.values.y[0], shift, turn.starting)
+
+    def _arms(
+        self, ivp: IVP, move: Move[Linearization], y: Vector, slopes: Vector, checks: bool
+    ) -> list[partial[Trial]]:
+        """The start and the step."""
+        solver, mass, dt = detached(ivp.solver), ivp.mass, ivp.span.direction * move.dt
+        newton = Newton(
+            lambda steps, y: move.slope(ivp, steps, [y])[0],
+            # A lane that is not live may have no factors yet, and must still get finite numbers.
+            lambda b: jnp.where(move.turn.live, solver.solve(move.cache.factors, b), 0),
+            lambda x: x if mass is None else mass.matrix @ x,
+        )
+        atol = cast(detached(ivp.required_accuracy.tolerance.atol[0]), y[0]) if checks else None
+        return [
+            partial(implicit_step.start, self.tables, newton, y[0], dt),
+            partial(implicit_step.step, self.tables, newton, y[0], slopes[0], dt, move.ratio, atol),
+        ]
+
+    def take(self, ivp: IVP, move: Move[Linearization], y: Vector, slopes: Vector) -> Trial:
+        return mesh.cond(move.turn.starting, *self._arms(ivp, move, y, slopes, checks=True))
+
+    def retake(self, ivp: IVP, move: Move[Linearization], before: History, after: History) -> Trial:
+        return mesh.remade_cond(move.turn.starting, *self._arms(ivp, move, before.y, before.slopes, checks=False))
+
+    def review(
+        self, attempt: Attempt, move: Move[Linearization], memory: Memory[Notes], motion: Array
+    ) -> Review[Notes]:
+        notes, used, power, is_start = memory.notes, move.choice, len(self.nodes), attempt.is_start
+        estimate = jnp.where(is_start, attempt.norms.total, attempt.norms.error)
+        error = without_time_noise(attempt, estimate)
+        error, signed = signs.keep_signs(attempt, error, notes.signed, power, constants.FAINT_IMPLICIT_GROWTH)
+        # A constraint's sign may change at a jump, so with a mass matrix each start sets the usual sign anew.
+        sign, has_mass = move.cache.factors.sign, attempt.ivp.mass is not None
+        damps = implicit_guards.damps_a_growth(attempt, sign, notes.usual_sign) & ~(is_start & has_mass)
+        error = jnp.where(damps, jnp.maximum(error, error_for(_REFUSAL, power)), error)
+        side, evals = notes.side, jnp.where(is_start, collocation.EVALS, len(self.nodes) + 1)
+        if side is not None:
+            wrong, side, examined = implicit_guards.crosses_zero_wrongly(attempt, error, side)
+            error = jnp.where(wrong, jnp.maximum(error, error_for(_REFUSAL, power)), error)
+            evals += implicit_guards.CROSSING_EVALS * examined.astype(evals.dtype)
+
+        verdict = self.judge(attempt, memory, error, jnp.where(is_start, self.start_power, power), motion)
+        usage, last = (
+            linearization.after_attempt(notes.usage, used, attempt, estimate, verdict.accepted),
+            notes.usage.last,
+        )
+        guards = select(verdict.accepted, (signed, sign if has_mass else notes.usual_sign, side), notes[1:])
+        is_new = used.number != last.number
+        return Review(
+            verdict,
+            Notes(usage, *guards),
+            Work(evals + is_new.astype(evals.dtype), (is_new | (used.shift != last.shift)).astype(int)),
+        )
+
+    def diagnose(
+        self, ivp: IVP, state: State[History], memory: Memory[Notes], interval: Interval, code: Array
+    ) -> Array:
+        if self.detected_sparsity:
+            return code
+        stalls = (Status.MAX_STEPS, Status.STEP_TOO_SMALL, Status.NOT_FINITE, Status.CHATTER)
+        stalled = jnp.stack([code == x.value for x in stalls]).any()
+        return jnp.where(
+            stalled & (memory.notes.usage.far_off > constants.FAR_OFF_OFTEN), Status.LINEAR_SOLVE_FAILED.value, code
+        )

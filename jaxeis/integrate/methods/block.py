@@ -1,0 +1,92 @@
+"""The explicit block step, `V' = A V + dt B F(V) + dt R F(V')`.
+
+`carry` gives `A V`, `extrapolate` adds `dt B F(V)`, and `evaluate` adds the terms in `R` as it takes the new slopes.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ...runtime import mesh
+from ...runtime.arrays import Array, Tree, add, get, is_traced, scale, stack, subtract, unstack
+from ...runtime.sums import Stacked, increment, listed, minus, outer, plus, stacked, stored, weighted_sum, weighted_sums
+from ..problem.ivp import Slope
+from .tableau import Tableau
+
+
+class Block(NamedTuple):
+    """A block as one state and small offsets from it.
+
+    Coefficients multiply only the offsets, so their rounding cannot build up over the steps, and what
+    a step's addition rounds away from the anchor stays in the offsets.
+    """
+
+    anchor: Tree
+    offsets: list[Tree]
+
+    @staticmethod
+    def of(entries: list[Tree]) -> "Block":
+        return Block(entries[-1], minus(entries, entries[-1]))
+
+    def entries(self) -> list[Tree]:
+        return plus(self.offsets, self.anchor)
+
+
+def shifted(anchor: Tree, shift: Tree) -> tuple[Tree, Tree]:
+    """`anchor + shift`, and the part of `shift` that the addition rounded away."""
+    moved = add(anchor, shift)
+    return moved, jax.lax.stop_gradient(subtract(shift, subtract(moved, anchor)))
+
+
+def carry(tableau: Tableau, block: Block) -> Block:
+    """`A V`."""
+    if tableau.a is not None:
+        anchor, lost = shifted(block.anchor, stored(weighted_sum(tableau.a, block.offsets)))
+        return Block(anchor, [lost] * tableau.stages)
+    shifts = weighted_sums(tableau.A, block.offsets)
+    if is_traced(tableau.excess) or tableau.excess.any():
+        shifts = add(shifts, weighted_sums(tableau.excess[:, None], [block.anchor]))
+    shift, spread = Block.of(stored(shifts))
+    anchor, lost = shifted(block.anchor, shift)
+    return Block(anchor, [add(offset, lost) for offset in spread])
+
+
+def extrapolate(block: Block, B: Array, slopes: list[Tree], dt: Array) -> Block:
+    """`block + dt B F`."""
+    return Block(block.anchor, add(block.offsets, scale(dt, weighted_sums(B, slopes))))
+
+
+def evaluate(
+    slope: Slope,
+    R: Array | None,
+    block: Block,
+    times: Array,
+    dt: Array,
+    known: Mapping[int, Tree],
+    looped: bool = False,
+) -> tuple[Block, list[Tree]]:
+    """Complete `block` with `dt R F`, and return it with its slopes `F`. Those in `known` are reused.
+
+    The stages are `looped` where the program should hold one copy of `f`. A gradient in `R` always wants that.
+    """
+    anchor, offsets = block
+    if R is None and not known:
+        return block, unstack(jax.vmap(slope)(times, stack(block.entries())))
+    if is_traced(R) or looped and not known:
+
+        def visit(offsets: Stacked, stage: tuple[Array, Array, Array]) -> tuple[Stacked, Tree]:
+            i, time, weights = stage
+            new = slope(time, add(anchor, get(offsets.tree, i)))
+            return add(offsets, outer(weights, scale(dt, new))), new
+
+        stages = (np.arange(len(times), dtype=np.uint32), times, R.T + 0)  # type: ignore[union-attr]
+        complete, found = mesh.scan(visit, stacked(offsets), stages)
+        return Block(anchor, listed(complete)), unstack(found)
+    offsets = list(offsets)
+    slopes: list[Tree] = []
+    for i in range(len(offsets)):
+        offsets[i] = increment(offsets[i], dt, np.zeros(0) if R is None else R[i, :i], slopes)
+        slopes.append(known[i] if i in known else slope(times[i], add(anchor, offsets[i])))
+    return Block(anchor, offsets), slopes

@@ -1,0 +1,176 @@
+"""The adaptive explicit step, from its tables.
+
+It has two forms. In a loop over its rows, one copy of `f` serves every step and start, which keeps the program short.
+Written out, a small system's step stays in registers.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...runtime import mesh
+from ...runtime.arrays import (
+    Array,
+    Tree,
+    add,
+    cast,
+    get,
+    is_traced,
+    pick,
+    repeated,
+    scale,
+    select,
+    stack,
+    subtract,
+    take,
+    unstack,
+    zeros_like,
+)
+from ...runtime.cost import real_size
+from ...runtime.stages import Stages, evaluate
+from ...runtime.sums import Stacked, increment, minus, polynomial, product, weighted_sum
+from ...schemes import order
+from ..control.attempt import Trial
+from ..problem.ivp import Slope, Vector
+from .history import History, interpolation_weights, powers_of
+from .step_tables import Member, StepTables
+
+_LONG_ROWS = 24
+"""From this many numbers on, it is cheaper to stretch a step's weights than its history."""
+_LEAST_SEEN = 1e-6
+"""Keeps the mending of defects bounded at a ratio for which the error estimate is blind."""
+
+
+def member_of(members: Sequence[Member], index: Array) -> Member:
+    if len(members) == 1 or is_traced(members):
+        return pick(members, index)
+    return get(jax.tree.map(lambda *x: np.stack(x), *members), index)
+
+
+def rate(tables: StepTables, slopes: Vector) -> Vector:
+    """The slope at the step's end."""
+    if is_traced(tables.nodes):
+        return weighted_sum(tables.to_nordsieck[0], Stacked(slopes))
+    return unstack(slopes)[int(tables.nodes.argmax())]
+
+
+def _from_differences(weights: Array, total: Array | float, slopes: list[Vector]) -> Vector:
+    """Σ weights[j] slopes[j]. The weights are large, and their `total` is known better than they are."""
+    known = isinstance(weights, np.ndarray)
+    parts = np.append(weights[:-1], total) if known else [*jnp.unstack(weights)[:-1], total]
+    return weighted_sum(parts, [*minus(slopes[:-1], slopes[-1]), slopes[-1]])
+
+
+def _stretched(tables: StepTables, slopes: Vector, ratio: Array) -> list[Vector]:
+    """The Nordsieck coefficients for a step `ratio` times as long."""
+    rows = unstack(slopes)
+    if is_traced(tables.to_nordsieck):
+        differences = jax.tree.map(lambda x, last: x - last[None], slopes, rows[-1])
+        found = unstack(product(tables.to_nordsieck, Stacked(differences)).tree)
+        found[0] = add(found[0], rows[-1])
+    else:
+        found = [_from_differences(weights, float(k == 0), rows) for k, weights in enumerate(tables.to_nordsieck)]
+    return [scale(ratio**k, x) if k else x for k, x in enumerate(found)]
+
+
+def value(tables: StepTables, history: History, dt: Array, since: Array) -> Vector:
+    """The solution within a step of `dt`, at a time `since` its end."""
+    theta = since / jnp.where(dt == 0, 1, dt)
+    share = theta * polynomial([cast(x, theta) for x in tables.spread], theta)
+    weights = interpolation_weights(len(tables.nodes), dt, since, share)
+    on_slopes = (weights[:, None] * tables.to_nordsieck).sum(0)
+    return history.at(_from_differences(on_slopes, weights[0], unstack(history.slopes)), share)
+
+
+def in_a_loop(
+    tables: StepTables,
+    member: Member,
+    starting: Array | bool,
+    fill: Callable[[Array, Vector, Vector, Vector], tuple[Stages, Vector]],
+    y: Vector,
+    slopes: Vector,
+    dt: Array,
+    ratio: Array,
+) -> Trial:
+    """A step or a start. `fill(weights, y, history, rest)` makes the `Stages`, and gives them with all their rows."""
+    terms, count, weights, history = len(tables.nodes), tables.rows, member.weights, slopes
+    if sum(map(real_size, jax.tree.leaves(y))) < _LONG_ROWS:
+        history = stack(_stretched(tables, slopes, ratio))
+    else:
+        change = order.product(weights[:, :terms] * (powers_of(ratio, terms) - 1)[None], tables.to_nordsieck)
+        weights = jnp.concatenate([member.on_slopes + change, weights[:, terms:]], axis=1)
+    weights = dt * weights
+    stages, rows = fill(weights[:count], y, history, repeated(zeros_like(y), count - terms))
+
+    found, error, check = (weighted_sum(x, Stacked(rows)) for x in jnp.unstack(weights[count:]))
+    history = mesh.cond(
+        starting, lambda: product(member.to_history, Stacked(rows)).tree, lambda: take(rows, slice(-terms, None))
+    )
+    samples = tuple((stages.state(i, rows), get(rows, i)) for i in select(starting, *tables.samples[::-1]))
+    early = select(starting, take(rows, tables.first_row(True)), rate(tables, slopes))
+    change = scale(dt, subtract(rate(tables, history), early))
+    return _mended(tables, member, Trial(found, history, error, check, change, samples), ratio)
+
+
+def alone(
+    tables: StepTables, index: Array | None, slope: Slope, y: Vector, slopes: Vector, dt: Array, ratio: Array
+) -> Trial:
+    """The step by the member `index`, or with None a start, for a caller with its own control.
+
+    JAX can differentiate it in both modes. `slope` takes the time in steps.
+    """
+    if index is not None and not is_traced(tables):
+        return written_out(tables, index, slope, y, slopes, dt, ratio)
+    member = tables.starts[0] if index is None else member_of(tables.steps, index)
+
+    def fill(*given: Tree) -> tuple[Stages, Vector]:
+        stages = Stages(slope, member.times, *given)
+        return stages, evaluate(stages, tables.first_row(index is None), tables.rows)
+
+    return in_a_loop(tables, member, index is None, fill, y, slopes, dt, ratio)
+
+
+def written_out(
+    tables: StepTables, index: Array, slope: Slope, y: Vector, slopes: Vector, dt: Array, ratio: Array
+) -> Trial:
+    """A step by the member `index` of `tables.steps`, which must be known. `slope` takes the time in steps."""
+    member, count = _with_known_entries(tables.steps, index), len(tables.nodes)
+    weights = np.hstack([member.weights[:, :count], member.weights[:, -count:]])[-count - 3 :]
+    terms, states = _stretched(tables, slopes, ratio), []
+    if tables.is_parallel:
+        states = [increment(y, dt, row[:count], terms) for row in weights[:count]]
+        terms += unstack(jax.vmap(slope)(tables.nodes + 1, stack(states)))
+    for row, time in zip(weights, tables.nodes[len(states) :] + 1):
+        states.append(increment(y, dt, row[: len(terms)], terms))
+        terms.append(slope(time, states[-1]))
+    found, error, check = (scale(dt, weighted_sum(row, terms)) for row in weights[count:])
+    early, late = int(tables.nodes.argmin()), int(tables.nodes.argmax())
+    samples = tuple((states[i], terms[count + i]) for i in (early, late))
+    change = scale(dt, subtract(terms[count + late], terms[0]))
+    return _mended(tables, member, Trial(found, stack(terms[count:]), error, check, change, samples), ratio)
+
+
+def _mended(tables: StepTables, member: Member, trial: Trial, ratio: Array) -> Trial:
+    """A change of step breaks C4. The error estimate measures the very term that then gets through."""
+    if not tables.mends_defects:
+        return trial
+    missed, seen = (polynomial(list(x), ratio - 1) for x in member.defects)
+    fault = scale(missed * seen / (seen**2 + _LEAST_SEEN * member.defects[1, 0] ** 2), trial.error)
+    check = subtract(trial.check, fault) if len(tables.steps) > 1 else trial.check
+    return trial._replace(increment=subtract(trial.increment, fault), check=check)
+
+
+def _with_known_entries(members: Sequence[Member], index: Array) -> Member:
+    """`member_of`, with the weights and defects as arrays of scalars. Those that all members share stay known."""
+    if len(members) == 1:
+        return members[0]
+    tables = [np.stack([getattr(x, name) for x in members]) for name in ("weights", "defects")]
+    differ = [(table != table[0]).any(0) for table in tables]
+    chosen = iter(jnp.unstack(get(np.hstack([table[:, mask] for table, mask in zip(tables, differ)]), index)))
+    weights, defects = (table[0].astype(object) for table in tables)
+    for table, mask in zip((weights, defects), differ):
+        for place in np.argwhere(mask):
+            table[tuple(place)] = next(chosen)
+    return members[0]._replace(weights=weights, defects=defects)

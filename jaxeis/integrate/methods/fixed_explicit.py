@@ -1,0 +1,309 @@
+"""Any scheme, on steps of one size."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...runtime import mesh
+from ...runtime.arrays import (
+    Array,
+    Flag,
+    Tree,
+    add,
+    detached,
+    is_traced,
+    magnitude,
+    namespace,
+    scale,
+    select,
+    stack,
+    static,
+    subtract,
+    unstack,
+    zeros_like,
+)
+from ...runtime.sums import listed, minus, weighted_sum
+from ...schemes.order import mean_weights, node_integral
+from ..control.probe import Probe
+from ..problem.field import check_signature, like_state
+from ..problem.ivp import IVP, Interval, Slope, Vector
+from ..problem.span import Span
+from ..problem.status import Status, first_failure
+from .block import Block, carry, evaluate, extrapolate
+from .postprocess import postprocessing_weights
+from .protocol import Outcome, State, Step, Turn, Work
+from .ssp_start import bounded_evals, bounded_offsets
+from .starts import Start, accurate_start
+from .tableau import Tableau
+
+_MOST_SLACK = 0.01
+"""An interval that exceeds a whole number of steps by rounding alone, and by no more than this, takes no extra step."""
+_LEAST_INTEGRAL = 1e-3
+"""Below this share of its largest value, the interpolation error cancels over the step, and cannot guide the output."""
+
+
+class Front(NamedTuple):
+    y: Vector
+    y_old: Vector
+    slopes: list[Vector]
+    """With `R`, those of `block`. Without it, those of the block before, as none is needed past `t1`."""
+    reach: Array
+    """Steps from `y_old` to `y`."""
+    block: Block
+    earlier: list[list[Vector]]
+    """The blocks before it that post-processing needs, oldest first."""
+    newton: Array | None = None
+    """For an implicit scheme: the iterations of Newton's method so far, and its failures."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FixedExplicit:
+    """A `Method[Front, Array]`, whose memory is the number of the next block in its interval.
+
+    The first block's earliest entry stands at the start, so `begin` covers `tableau.lead` of a step. A scan calls
+    `begin` and `advance` itself.
+    """
+
+    tableau: Tableau
+    postprocess: bool = static(False)
+    first_block: Vector | None = None
+    """With a leading stage axis, if it is not to be computed."""
+    looped: bool = static(False)
+    """Whether the stages run in a loop, which holds one copy of `f`."""
+    start_is_step = False
+
+    @property
+    def nodes(self) -> Array:
+        return self.tableau.offsets
+
+    @property
+    def start_interpolates(self) -> bool:
+        return self.tableau.R is not None
+
+    @property
+    def start(self) -> Start:
+        return accurate_start(self.tableau, self.postprocess)
+
+    @property
+    def ssp(self) -> float:
+        """The SSP coefficient that the first block has to honour, or 0."""
+        facts = self.tableau.facts
+        return facts.ssp_coefficient if facts and self.tableau.lead > 0 and not self.tableau.implicit else 0.0
+
+    @property
+    def _first_slopes(self) -> int:
+        """Those of the first block that the first step does not take itself."""
+        return self.tableau.stages * (self.start_interpolates or bool(self.tableau.copies))
+
+    @property
+    def start_evals(self) -> int:
+        if self.first_block is not None:
+            return self._first_slopes
+        return bounded_evals(np.asarray(self.nodes), self.ssp) + self._first_slopes if self.ssp else self.start.evals
+
+    def work(self, starts: Array | int, steps: Array | int, newton: Array | None) -> tuple[Work, Flag]:
+        """That of so many starts and steps, with these counts of `Front.newton`; and whether Newton's method failed."""
+        return Work(starts * self.start_evals + steps * (self.tableau.stages - len(self.tableau.copies))), False
+
+    def no_iterations(self, dt: Array) -> Array | None:
+        return None
+
+    def idle(self, y: Vector, dt: Array) -> Front:
+        """A front at `y` with no history."""
+        zeros = [zeros_like(y)] * self.tableau.stages
+        return self._first(y, Block(y, zeros), zeros, dt)._replace(y=y)
+
+    def _first(self, y: Tree, block: Block, slopes: list[Tree], dt: Array) -> Front:
+        entries, kept = block.entries(), len(postprocessing_weights(self.tableau)) - 1 if self.postprocess else 0
+        return Front(
+            self.tableau.output_of(entries),
+            y,
+            slopes,
+            jnp.full_like(dt, self.tableau.lead),
+            block,
+            [entries] * kept,
+            self.no_iterations(dt),
+        )
+
+    def begin(self, slope: Slope, y: Vector, dt: Array) -> Front:
+        """The first block. `slope` takes the time in steps, as it does for `advance`."""
+        times = self.tableau.lead + self.nodes
+
+        def slopes_of(entries: Tree) -> list[Tree]:
+            return unstack(jax.vmap(slope)(times, entries)) if self._first_slopes else self.idle(y, dt).slopes
+
+        if self.first_block is not None:
+            block, slopes = Block.of(unstack(self.first_block)), slopes_of(self.first_block)
+        elif self.ssp:
+            block = Block(y, bounded_offsets(slope, y, dt, np.asarray(times), self.ssp))
+            slopes = slopes_of(stack(block.entries()))
+        else:
+            block, slopes = self.computed_block(slope, y, dt, times)
+        if not self.start_interpolates:  # The next step looks for a copied entry's slope in the block before.
+            sources = {j: i for i, j in self.tableau.copies}
+            slopes = [slopes[sources.get(j, j)] for j in range(len(slopes))]
+        return self._first(y, block, slopes, dt)
+
+    def computed_block(self, slope: Slope, y: Tree, dt: Array, times: Array) -> tuple[Block, list[Tree]]:
+        """The entries at these `times`, in steps, and their slopes."""
+        start, extent = self.start, times.max()
+        positions = times / namespace(extent).where(extent == 0, 1, extent)
+        found = start.slopes(lambda fraction, y: slope(fraction * extent, y), y, extent * dt)
+        return Block(y, listed(start.increments(found, extent * dt, positions))), listed(
+            start.interpolate(found, positions)
+        )
+
+    def _known(self, front: Front) -> dict[int, Tree]:
+        return {i: front.slopes[j] for i, j in self.tableau.copies}
+
+    def complete(self, slope: Slope, block: Block, front: Front, dt: Array) -> tuple[Block, list[Tree], Array | None]:
+        """`block` with its terms in `R`, its slopes, and `Front.newton`."""
+        return *evaluate(slope, self.tableau.R, block, self.nodes + 1, dt, self._known(front), self.looped), None
+
+    def advance(self, slope: Slope, front: Front, dt: Array) -> Front:
+        tableau, slopes, newton = self.tableau, front.slopes, None
+        if not self.start_interpolates:
+            slopes = evaluate(slope, None, front.block, self.nodes, dt, self._known(front))[1]
+        block = extrapolate(carry(tableau, front.block), tableau.B, slopes, dt)
+        if self.start_interpolates:
+            block, slopes, newton = self.complete(slope, block, front, dt)
+        earlier = [*front.earlier, front.block.entries()][1:] if front.earlier else []
+        y = tableau.output_of(block.entries())
+        return Front(y, front.y, slopes, jnp.ones_like(front.reach), block, earlier, newton)
+
+    def value(self, front: Front, dt: Array, since: Array) -> Tree:
+        """The solution at a time `since` the step's end.
+
+        The slopes' interpolant is integrated from the end of the step that they belong to. What that misses at the
+        other end is spread over the step, so that the output is continuous.
+        """
+        here, there, reach = front.y, front.y_old, -front.reach
+        if not self.start_interpolates:
+            here, there, reach, since = there, here, jnp.ones_like(reach), since + dt
+        nodes, slopes, order = self.nodes, front.slopes, self.tableau.order
+        if not is_traced(nodes):
+            nodes, kept = np.unique(nodes, return_index=True)
+            slopes = [slopes[i] for i in kept]
+
+        def integral(steps: Array, time: Array) -> Tree:
+            # Differences, as the weights sum to 1 only up to rounding.
+            return scale(time, add(slopes[0], weighted_sum(_mean_weights(nodes, steps), minus(slopes, slopes[0]))))
+
+        missed = subtract(subtract(there, here), integral(reach, reach * dt))
+        theta, reach = since / jnp.where(dt == 0, 1, dt), jnp.where(reach == 0, 1, reach)
+        share = theta / reach
+        if order is not None and order > len(nodes) + (not self.start_interpolates):
+            # Spreading it as the interpolation error itself is spread gains the order that such a scheme has.
+            whole = node_integral(nodes, reach)
+            usable = (
+                magnitude(whole)
+                > _LEAST_INTEGRAL * magnitude(node_integral(nodes, np.linspace(nodes[0], nodes[-1], 33))).max()
+            )
+            share = jnp.where(usable, node_integral(nodes, theta) / jnp.where(usable, whole, 1), share)
+        share = jnp.where(theta * reach < -1e-3, 0, share)  # Before the first step, there is nothing to spread.
+        return add(here, add(integral(theta, since), scale(share, missed)))
+
+    def final(self, values: Front) -> Vector:
+        if not self.postprocess:
+            return values.y
+        spreads = [minus(block, values.y) for block in (*values.earlier, values.block.entries())]
+        return add(values.y, reduce(add, map(weighted_sum, postprocessing_weights(self.tableau), spreads)))
+
+    def block(self, ivp: IVP, state: State[Front]) -> Vector:
+        return stack(state.values.block.entries())
+
+    def interpolate(self, ivp: IVP, state: State[Front], t: Array) -> Vector:
+        return self.value(state.values, ivp.span.direction * state.step.dt, ivp.span.direction * (t - state.step.t))
+
+    def init(self, ivp: IVP, interval: Interval) -> tuple[State[Front], Array, Array, Work]:
+        zero, none = jnp.zeros_like(detached(ivp.span.length)), jnp.int32(0)
+        step = Step(zero, zero, zero == 0, (none, zero))
+        return State(mesh.vary(self.idle(ivp.y0, zero), ivp.field.axes), step), none, first_failure(), Work()
+
+    def _count(self, ivp: IVP, interval: Interval) -> Array:
+        """The steps in this interval."""
+        assert ivp.steps is not None
+        if ivp.steps.longest is None:
+            return jnp.asarray(ivp.steps.count, float)
+        ratio = (interval.goal - interval.origin) / ivp.steps.longest
+        slack = jnp.minimum(8 * jnp.finfo(ratio.dtype).eps * interval.goal / ivp.steps.longest, _MOST_SLACK)
+        return jnp.maximum(jnp.ceil(ratio - self.tableau.lead - slack), 1)
+
+    def _taken(
+        self, ivp: IVP, state: State[Front], plan: tuple[Array, Array], turn: Turn, cond: Callable[..., Front]
+    ) -> State[Front]:
+        """The step to the block whose number, and that of the interval's last block, are the `plan`."""
+        (number, count), (origin, goal, _, bounds), lead = plan, turn.interval, self.tableau.lead
+        size = (goal - origin) / (count + lead)
+        step = Step(jnp.where(number >= count, goal, origin + (number + lead) * size), size, turn.starting, plan)
+        size = jnp.where(turn.live, size, 0)  # So that f stays where it is defined.
+
+        def slope(steps: Array, y: Vector) -> Vector:
+            return ivp.slope(state.step.t + steps * size, y, bounds)
+
+        dt, front = ivp.span.direction * size, state.values._replace(newton=self.no_iterations(size))
+        return State(
+            cond(turn.starting, partial(self.begin, slope, front.y, dt), partial(self.advance, slope, front, dt)), step
+        )
+
+    def attempt(
+        self, ivp: IVP, state: State[Front], memory: Array, cache: None, turn: Turn
+    ) -> tuple[State[Front], Array, None, Outcome]:
+        count = detached(self._count(ivp, turn.interval))
+        following, starts = self._taken(ivp, state, (memory, count), turn, mesh.cond), turn.starting.astype(int)
+        work, failed = self.work(starts, 1 - starts, detached(following.values.newton))
+        yes, no = jnp.bool_(True), jnp.bool_(False)
+        outcome = Outcome(yes, memory >= count, no, no, first_failure((failed, Status.NEWTON_FAILED)), work)
+        return *select(turn.live, (following, memory + 1), (state, memory)), None, outcome
+
+    def replay(self, ivp: IVP, before: State[Front], after: State[Front], cache: None, turn: Turn) -> State[Front]:
+        # A lane that is not live must not step from a block that may be NaN.
+        block = select(turn.live, before.values.block, self.idle(before.values.y, before.step.dt).block)
+        before = before._replace(values=before.values._replace(block=block))
+        return self._taken(ivp, before, detached(after.step.plan), turn, mesh.remade_cond)
+
+    def restart(
+        self, ivp: IVP, state: State[Front], y: Vector, interval: Interval, live: Array
+    ) -> tuple[State[Front], Array]:
+        return State(self.idle(y, state.step.dt), state.step._replace(t=interval.origin)), jnp.bool_(True)
+
+    def resume(
+        self, ivp: IVP, state: State[Front], memory: Array, interval: Interval, live: Array, lasted: Array
+    ) -> Array:
+        return jnp.zeros_like(memory)
+
+    def diagnose(self, ivp: IVP, state: State[Front], memory: Array, interval: Interval, code: Array) -> Array:
+        return code
+
+    def with_probe(self, probe: Probe) -> Self:
+        return self
+
+    def blank_cache(self, ivp: IVP) -> None:
+        return None
+
+    def prepare(self, ivp: IVP, step: Step, cache: None, live: Array) -> None:
+        return None
+
+
+def given_block(start: Callable[[Array], Tree], tableau: Tableau, span: Span, steps: Array | int, y0: Tree) -> Tree:
+    """The first block from a known solution, with a leading stage axis."""
+    check_signature(start, "start", "t")
+    size = span.length / ((steps if isinstance(steps, int) else steps.astype(float)) + tableau.lead)
+    return stack([like_state(start(t), y0, "start") for t in span.time((tableau.lead + tableau.offsets) * size)])
+
+
+def _mean_weights(nodes: Array, steps: Array) -> Array:
+    """`mean_weights`, from a table of polynomials where the nodes are known, as it runs for every time."""
+    if is_traced(nodes) or len(nodes) == 1:
+        return jnp.moveaxis(mean_weights(nodes, steps), -1, 0)
+    middle, radius = (nodes[-1] + nodes[0]) / 2, (nodes[-1] - nodes[0]) / 2
+    points = np.polynomial.chebyshev.chebpts1(len(nodes))
+    table = np.linalg.solve(np.vander(points), mean_weights(nodes, middle + radius * points))
+    rows = table.reshape(table.shape + (1,) * steps.ndim)
+    return reduce(lambda total, row: total * (steps - middle) / radius + row, rows)

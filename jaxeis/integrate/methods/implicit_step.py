@@ -1,0 +1,131 @@
+"""The step for stiff problems: an implicit block scheme with `B = 0`, made linearly implicit.
+
+Each entry takes one step of Newton's method from a prediction of the scheme's own order. So the scheme keeps its order
+with any matrix in that step, and one Jacobian and one factorization serve many steps. The state is one real vector, and
+the history is its Nordsieck coefficients. Offsets from `y` are held divided by `dt`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...linear.protocol import Function
+from ...runtime import mesh
+from ...runtime.arrays import Array, Tree, add, cast, get
+from ...runtime.sums import Stacked, combine, outer, product
+from ...schemes.order import integral_weights, power_weights
+from ..control import constants
+from ..control.attempt import Trial
+from . import collocation
+from .history import powers_of
+from .tableau import Tableau
+
+
+class Newton(NamedTuple):
+    """The equation `M y' = f`, as a step sees it."""
+
+    slope: Callable[[Array, Array], Array]
+    """`f`, of the time in steps and the state."""
+    solve: Function
+    """Applies the inverse of `M - shift J`."""
+    mass: Function
+
+
+class ImplicitTables(NamedTuple):
+    nodes: np.ndarray
+    from_history: np.ndarray
+    """To each entry's prediction, and then to its part of `A V` less that."""
+    from_stage: np.ndarray
+    """What each entry's slope adds to those rows."""
+    to_history: np.ndarray
+    """From the entries."""
+    gamma: np.ndarray
+    """The diagonal of `R`."""
+
+    @staticmethod
+    def of(tableau: Tableau) -> "ImplicitTables":
+        check(tableau)
+        R, nodes = np.asarray(tableau.R), np.asarray(tableau.offsets)
+        k, fine = np.arange(1, tableau.stages), nodes.astype(np.longdouble)
+        new, lower = (fine + 1)[:, None], np.tril(R, -1)
+        values, slopes = new**k / k, new ** (k - 1)
+        from_history = np.vstack([values - lower @ slopes, -R[0, 0] * slopes])
+        tables = (nodes, from_history, np.vstack([lower, 0 * lower]).T, k[:, None] * power_weights(fine)[1:], R[0, 0])
+        return ImplicitTables(*(np.array(x, float) for x in tables))
+
+
+def start(tables: ImplicitTables, newton: Newton, y: Array, dt: Array) -> Trial:
+    """By collocation. Its check is what the last sweep of Newton's method changed."""
+    nodes, size = collocation.NODES, cast(dt, y)
+    slopes, errors = collocation.collocate(*newton, y, dt)
+    table = np.eye(len(tables.to_history), len(nodes)) @ power_weights(nodes - 1)
+    table, totals = np.vstack([table, integral_weights(nodes, np.ones(1))]), np.append(np.eye(len(table))[0], 1)
+    sums = combine(table, totals, Stacked(slopes)).tree
+    history, increment, zero = sums[:-1], size * sums[-1], jnp.zeros_like(y)
+    samples = (([y], [slopes[0]]), ([y + increment], [history[0]]))
+    error, check = size * errors
+    return Trial([increment], [history], [error], [check], [size * history[1]], samples, ([zero], [zero]))
+
+
+def step(
+    tables: ImplicitTables, newton: Newton, y: Array, old: Array, dt: Array, ratio: Array, atol: Array | None
+) -> Trial:
+    """With `atol`, a second Newton step for the last entry follows, and shows whether the matrix still serves."""
+    stages, size, gamma, checks = len(tables.nodes), cast(dt, y), float(tables.gamma), atol is not None
+    least = constants.LEAST_NUDGE_ROUNDINGS * float(jnp.finfo(y.dtype).eps) * abs(y)
+    least = (least + constants.LEAST_NUDGE_TOLERANCES * (0 if atol is None else atol)) / jnp.where(
+        size == 0, 1, jnp.abs(size)
+    )
+
+    def nudged(correction: Array) -> Array:
+        return jax.lax.stop_gradient(correction + jnp.where(correction < 0, -least, least))
+
+    def visit(carry: tuple[Stacked, Array], stage: tuple[Array, ...]) -> tuple[tuple[Stacked, Array], Tree]:
+        (rows, last), (i, time, weights, again) = carry, stage
+        predicted, lag = get(rows.tree, i), get(rows.tree, i + stages)
+        if checks:
+            nudge = jnp.where(again, nudged(last), 0)
+            predicted, lag = predicted + nudge, lag - nudge
+        correction = newton.solve(gamma * newton.slope(time, y + size * predicted) + newton.mass(lag))
+        rows = add(rows, outer(weights, (correction - lag) * (1 / gamma)))
+        return (rows, correction), (predicted + correction, correction)
+
+    rows = product(tables.from_history, Stacked(cast(powers_of(ratio, len(old)), y)[:, None] * old))
+    order = np.minimum(np.arange(stages + checks), stages - 1)
+    stage_tables = (
+        order.astype(np.uint32),
+        tables.nodes[order] + 1,
+        tables.from_stage[order],
+        np.arange(len(order)) == stages,
+    )
+    entries, corrections = mesh.scan(visit, (rows, jnp.zeros_like(y)), stage_tables)[1]
+    last, correction = entries[stages - 1], corrections[stages - 1]
+    history = product(tables.to_history, Stacked(entries[:stages] - last[None])).tree
+
+    # A matrix that is far too large would hide the error, along with the correction.
+    nudge, undone = nudged(correction), jax.lax.stop_gradient(correction - corrections[-1])
+    share = abs(undone / jnp.where(nudge == 0, 1, nudge))
+    unhidden = (correction + 1e-3 * nudge) * constants.LEAST_UNDONE / jnp.maximum(share, 1e-15)
+    error = constants.CORRECTION_SHARE * size * jnp.where(share < constants.LEAST_UNDONE, unhidden, correction)
+    samples = (([y], [old[0]]), ([y + size * last], [history[0]]))
+    mismatch = ([size * nudge], [size * (nudge - undone)])
+    return Trial(
+        [size * last], [history], [error], [jnp.zeros_like(y)], [size * (history[0] - old[0])], samples, mismatch
+    )
+
+
+def check(tableau: Tableau) -> None:
+    R, facts, stages = tableau.R, tableau.facts, tableau.stages
+    if facts is None:
+        raise ValueError("An implicit scheme needs known coefficients to change its step. Give steps or dt.")
+    steady = R is not None and R[0, 0] > 0 and (np.diag(R) == R[0, 0]).all() and not tableau.B.any()
+    ordered = (np.diff(tableau.c) > 0).all() and np.ptp(tableau.c) <= 2
+    if not (steady and ordered and 5 <= stages <= facts.truncation_order + 1):
+        raise ValueError(
+            "This scheme cannot change its step on a stiff problem. That needs B = 0, one number on the diagonal of R, "
+            "five or more entries in order within two steps, and a truncation order of one less. "
+            "Give steps or dt, or leave scheme out."
+        )

@@ -1,1 +1,0 @@
-"""One step. Every stepper follows `protocol.Stepper`."""
