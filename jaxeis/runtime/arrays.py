@@ -141,6 +141,12 @@ def with_value(value: Array, source: Scalar) -> Array:
     return jax.lax.stop_gradient(value) + (source - jax.lax.stop_gradient(source))
 
 
+def poisoned(x: Array, sound: Flag) -> Array:
+    """`x` where it is `sound`, and else NaN, as is its derivative. Where all is sound, no NaN is made at all."""
+    flag = jnp.asarray(sound).astype(x.real.dtype)
+    return x * cast(flag / flag, x)
+
+
 def pattern(like: Array, salt: int) -> Array:
     """Numbers of either sign and a size from 1/2 to 1, with no order that an equation would share."""
     index = jnp.full(like.shape, 7919 * salt + 11, jnp.uint32)

@@ -5,7 +5,7 @@ fastest. `Stacked`, they can be visited in a loop, which compiles several times 
 """
 
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .arrays import Array, Tree, add, cast, is_traced, scale, stack, subtract, unstack, zeros_like
+from .summation import sum_of_products
 
 _stored = Primitive("stored")
 _stored.def_impl(lambda x: x)
@@ -24,13 +25,18 @@ batching.defvectorized(_stored)
 mlir.register_lowering(_stored, lambda _, x: [x])
 mlir.register_lowering(_stored, mlir.lower_fun(jax.lax.optimization_barrier, multiple_results=False), platform="cpu")
 
-_MOST_REDUCED = 16
-"""Rows of up to this many numbers are summed by a reduction. For longer ones, XLA runs written-out additions faster."""
+
+_LONG = 1024
 
 
 def stored(tree: Tree) -> Tree:
     """`tree`. On a CPU, XLA would otherwise compute a cheap value again for each sum that it enters."""
     return jax.tree.map(_stored.bind, tree)
+
+
+def stored_if_long(arrays: list[Array]) -> list[Array]:
+    """For a reduction. XLA would hand a long one to a library, with what leads up to it, and that is slower."""
+    return [stored(x) if isinstance(x.size, int) and x.size >= _LONG else x for x in arrays]
 
 
 class Stacked(NamedTuple):
@@ -67,20 +73,17 @@ def _spread(weights: Array, leaf: Array) -> Array:
     return cast(weights, leaf).reshape(weights.shape + (1,) * (leaf.ndim - 1))
 
 
-@partial(jax.jit, inline=True)
 def _weighted(weights: Array, x: Array) -> Array:
-    """Over the first axis of both."""
+    """The sum of the products, over the first axis of both."""
     x = x.reshape(x.shape[:1] + (1,) * (weights.ndim - 1) + x.shape[1:])
     weights = cast(weights, x).reshape(weights.shape + (1,) * (x.ndim - weights.ndim))
-    if isinstance(x.size, int) and x.size <= _MOST_REDUCED * len(x):
-        return (weights * x).sum(0, x.dtype)
-    return reduce(jax.lax.add, map(jax.lax.mul, jnp.unstack(weights), jnp.unstack(x)))
+    return sum_of_products(weights, x)
 
 
 def weighted_sum(weights: Array | Sequence[Array], rows: Rows) -> Tree:
     """Σ_j weights[j] rows[j]."""
     if isinstance(rows, Stacked):
-        return jax.tree.map(lambda x: _weighted(weights, x), rows.tree)
+        return jax.tree.map(lambda x: _weighted(weights, x), rows.tree)  # type: ignore[arg-type]
     known = isinstance(weights, np.ndarray)
     pairs = zip(weights.tolist() if isinstance(weights, np.ndarray) else weights, rows)
     terms = [(w, x) for w, x in pairs if not known or is_traced(w) or w]
@@ -124,6 +127,6 @@ def inner_products(left: Tree, right: Tree, like: Array) -> Array:
     """[i, j]: the real part of Σ left[i] right[j], for two stacks of rows; in the dtype of `like`."""
 
     def leaf(a: Array, b: Array) -> Array:
-        return cast((a[:, None] * b[None]).real.sum(range(2, a.ndim + 1)), like)
+        return cast((a[:, None] * b[None]).real.sum(tuple(range(2, a.ndim + 1))), like)
 
     return reduce(jnp.add, map(leaf, jax.tree.leaves(left), jax.tree.leaves(right)))
