@@ -4,6 +4,7 @@ import ctypes
 from collections.abc import Callable, Sequence
 from hashlib import sha256
 from math import prod
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax.extend.core import ClosedJaxpr
 
 from . import graph, handler
 from .arrays import Arrays, Formula, Read, in_order
-from .elementwise import minimum
+from .elementwise import RULES, minimum
 from .emit import Emitter
 from .flatten import Flattener, joined, variables
 from .function import Function
@@ -24,20 +25,44 @@ from .values import INDEX, Value
 _registered: set[str] = set()
 
 
+class _Lanes(NamedTuple):
+    """How a kernel finds its lanes. Each call of it takes one vector of them, or one lane if they run `apart`."""
+
+    shape: tuple[int, ...]
+    axes: dict[Node, Sequence[bool]]
+    """For each input: the axes of lanes that it has."""
+    apart: bool
+
+
 def compiled(
     jaxpr: ClosedJaxpr, lanes: int | None = None, batched: Sequence[bool] = ()
 ) -> Callable[..., list[jax.Array]]:
     """With `lanes`, the arguments that are `batched` and all the results have a leading axis of that length."""
+    if lanes is None:
+        return lane_by_lane(jaxpr, (), [()] * len(jaxpr.in_avals))
+    return _compiled(jaxpr, (lanes,), [[flag] for flag in batched], apart=lanes == 1)
+
+
+def lane_by_lane(
+    jaxpr: ClosedJaxpr, shape: tuple[int, ...], axes: Sequence[Sequence[bool]]
+) -> Callable[..., list[jax.Array]]:
+    """For lanes of this `shape`, of whose `axes` each argument has some. The results have them all, as one axis."""
+    return _compiled(jaxpr, shape, axes, apart=True)
+
+
+def _compiled(
+    jaxpr: ClosedJaxpr, shape: tuple[int, ...], axes: Sequence[Sequence[bool]], apart: bool
+) -> Callable[..., list[jax.Array]]:
     flattener, arguments = Flattener(), [variables(aval) for aval in jaxpr.in_avals]
-    own = {node for parts, flag in zip(arguments, batched) for node in parts if flag}
-    for node in own:
-        node.varying = lanes != 1
+    lanes = _Lanes(shape, {node: own for parts, own in zip(arguments, axes) for node in parts}, apart)
+    for node, own in lanes.axes.items():
+        node.varying = any(own) and not apart
     results = flattener.call(jaxpr, arguments)
     program = Body(flattener.body.statements, joined(results))
     nodes = graph.prepare(program)
     inputs = [node for node in joined(arguments) if node.live]
-    name = _register(program, inputs, lanes or 1, max([4, *(x.dtype.itemsize for x in nodes if x.dtype.kind == "f")]))
-    kinds = [jax.ShapeDtypeStruct((lanes,) * (lanes is not None) + x.shape, x.dtype) for x in program.results]
+    name = _register(program, inputs, lanes, max([4, *(x.dtype.itemsize for x in nodes if x.dtype.kind == "f")]))
+    kinds = [jax.ShapeDtypeStruct((prod(shape),) * bool(shape) + x.shape, x.dtype) for x in program.results]
 
     def call(*given: jax.Array) -> list[jax.Array]:
         parts = [part for x in given for part in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
@@ -47,14 +72,14 @@ def compiled(
     return call
 
 
-def _register(program: Body, inputs: list[Node], lanes: int, itemsize: int) -> str:
+def _register(program: Body, inputs: list[Node], lanes: _Lanes, itemsize: int) -> str:
     """The name follows from the code, so a program from JAX's persistent cache finds the right one."""
-    target = host()
+    target, count = host(), prod(lanes.shape)
     width = target.vector_bytes // itemsize
     text, scratch_bytes = _kernel(program, inputs, lanes, width)
-    name = "jaxeis_" + sha256(f"{target.description} {lanes} {text}".encode()).hexdigest()[:32]
+    name = "jaxeis_" + sha256(f"{target.description} {count} {text}".encode()).hexdigest()[:32]
     kernel = "ptrtoint (void (i64, i64, i64)* @kernel to i64)"
-    text += handler.handler(name, kernel, scratch_bytes, -(-lanes // width))
+    text += handler.handler(name, kernel, scratch_bytes, count if lanes.apart else -(-count // width))
     target.address(handler.DISPATCH, handler.dispatcher())
     address = target.address(name, text)
     if name not in _registered:
@@ -63,20 +88,36 @@ def _register(program: Body, inputs: list[Node], lanes: int, itemsize: int) -> s
     return name
 
 
-def _kernel(program: Body, inputs: list[Node], lanes: int, width: int) -> tuple[str, int]:
-    """The function for one vector of lanes, and the scratch bytes that it needs."""
-    function = Function()
+def _own_lane(lane: Value, shape: tuple[int, ...], axes: Sequence[bool]) -> Value:
+    """The index of this lane in an array that has only some `axes` of the lanes."""
+    if all(axes) and prod(shape) > 1:
+        return lane
+    found = lane.function.index(0)
+    for k, size in enumerate(shape):
+        if axes[k] and size > 1:
+            found = found * size + RULES["rem"](RULES["div"](lane, lane.like(prod(shape[k + 1 :]))), lane.like(size))
+    return found
+
+
+def _kernel(program: Body, inputs: list[Node], lanes: _Lanes, width: int) -> tuple[str, int]:
+    """The function for one vector of lanes, or for one lane; and the scratch bytes that it needs."""
+    function, every = Function(), [True] * len(lanes.shape)
 
     def pointer(address: Value, kind: str = "i8") -> Value:
         return function.pure(f"inttoptr i64 {{0}} to {kind}*", INDEX, 1, (address,))
 
-    listed, starts = function.argument("%buffers"), []
-    for i in range(len(inputs) + len(program.results)):
-        starts.append(pointer(function.pure("load i64, i64* {0}", INDEX, 1, (pointer(listed + 8 * i, "i64"),))))
-    arrays = Arrays(Scratch(function, pointer(function.argument("%scratch"))), width, lanes > 1)
+    listed, lane, starts = function.argument("%buffers"), function.argument("%vector"), []
+    for i, node in enumerate([*inputs, *program.results]):
+        address = function.pure("load i64, i64* {0}", INDEX, 1, (pointer(listed + 8 * i, "i64"),))
+        if lanes.apart:
+            own = _own_lane(lane, lanes.shape, lanes.axes[node] if i < len(inputs) else every)
+            address = address + own * (prod(node.shape) * node.dtype.itemsize)
+        starts.append(pointer(address))
+    arrays = Arrays(Scratch(function, pointer(function.argument("%scratch"))), width, not lanes.apart)
     # The last vector repeats the last lane, so it reads and writes nothing beyond the buffers.
-    lane = function.argument("%vector") * width + function.constant(np.arange(width), INDEX, width)
-    lane = minimum(lane, function.index(lanes - 1))
+    lane = minimum(
+        lane * width + function.constant(np.arange(width), INDEX, width), function.index(prod(lanes.shape) - 1)
+    )
 
     def buffer(node: Node, start: Value, has_lanes: bool, writable: bool) -> Read:
         storage = Storage(start, node.dtype, prod(node.shape), writable=writable)
@@ -89,12 +130,12 @@ def _kernel(program: Body, inputs: list[Node], lanes: int, width: int) -> tuple[
         given.append(Formula.of(arrays.stored(x), node.shape) if isinstance(x, Formula) else x)
     placed = set()
     for node, x, start in zip(program.results, Emitter(arrays).run(program, inputs, given), starts[len(inputs) :]):
-        storage = x.whole if isinstance(x, Formula) and lanes == 1 else None
+        storage = x.whole if isinstance(x, Formula) and lanes.apart else None
         if storage and arrays.scratch.owns(storage) and storage not in placed:  # It can live in the result all along.
             storage.start.template, storage.start.operands = "getelementptr i8, i8* {0}, i64 0", (start,)
             placed.add(storage)
         else:
-            arrays.write(buffer(node, start, lanes > 1, writable=True), x)
+            arrays.write(buffer(node, start, not lanes.apart, writable=True), x)
     return _module(function), arrays.scratch.bytes
 
 

@@ -21,7 +21,8 @@ Parts = tuple[Node, ...]
 """A real array, or the real and the imaginary part of a complex one."""
 Parameters = Mapping[str, Any]
 
-LARGEST_ARRAY = 2**22
+LARGEST_ARRAY = 2**30
+"""Its indices must fit in 32 bits."""
 _CALLS = {
     **dict.fromkeys(["jit", "pjit", "remat2", "checkpoint"], "jaxpr"),
     **dict.fromkeys(["closed_call", "core_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),

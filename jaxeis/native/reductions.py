@@ -19,6 +19,10 @@ Combine = Callable[[Value, Value], Value]
 
 _MOST_TERMS = 16
 """A longer reduction is a loop."""
+_FEWEST_LOOPED = 8
+"""So is a product of matrices with this many terms, which written out would take long to compile."""
+_PARTIAL_SUMS = 4
+"""A loop keeps this many, so that an addition need not wait for the one before."""
 
 
 def _extreme(dtype: np.dtype, sign: int) -> float:
@@ -117,6 +121,15 @@ def _sum_of_products(arrays: Arrays, node: Node, left: Array, right: Array, *, a
         np.broadcast_shapes(left.shape, right.shape),
         operator.and_ if node.dtype == BOOL else operator.mul,
     )
+    terms, is_matrix = shape[axes[0]], all(x.size > shape[axes[0]] for x in (left, right))
+    long = terms > _MOST_TERMS or is_matrix and terms >= _FEWEST_LOOPED and prod(node.shape) > arrays.most_unrolled
+    if (
+        node.dtype.kind == "f"
+        and long
+        and prod(node.shape) > 1
+        and (found := _in_a_loop(arrays, node, left, right, axes[0]))
+    ):
+        return arrays.settled(found)
     if node.dtype == BOOL or not 0 < shape[axes[0]] <= _MOST_TERMS or prod(node.shape) == 1:
         total = RULES["reduce_or" if node.dtype == BOOL else "reduce_sum"]
         return total(arrays, node, arrays.map(multiply, node.dtype, left, right), axes=axes)
@@ -125,10 +138,46 @@ def _sum_of_products(arrays: Arrays, node: Node, left: Array, right: Array, *, a
     def term(k: int) -> list[Array]:
         return [along(arrays, x, axes[0], min(k, x.shape[axes[0]] - 1)) if x.shape else x for x in factors]
 
-    found = arrays.map(multiply, node.dtype, *term(0))
+    summed = arrays.map(multiply, node.dtype, *term(0))
     for k in range(1, shape[axes[0]]):
-        found = arrays.map(multiply_add, node.dtype, *term(k), found)
-    return found
+        summed = arrays.map(multiply_add, node.dtype, *term(k), summed)
+    return summed
+
+
+def _in_a_loop(arrays: Arrays, node: Node, left: Array, right: Array, axis: int) -> Formula | None:
+    """A sum of products whose totals stay in registers. None if the terms do not lie at even distances in memory."""
+    shape = np.broadcast_shapes(left.shape, right.shape)
+    factors = [arrays.formula(arrays.broadcast(x, shape)) for x in (left, right)]
+    terms, indices = shape[axis], [np.moveaxis(each, axis, 0) for x in factors for each in x.indices]
+    strides = [int((each[1] - each[0]).flat[0]) for each in indices]
+    if any((np.diff(each, axis=0) != stride).any() for each, stride in zip(indices, strides)):
+        return None
+    totals, count = arrays.allocate(node.dtype, node.shape, node.varying), len(factors[0].reads)
+
+    def visit(places: list[Place], _: list[Value]) -> list[Value]:
+        def pair(k: Value) -> tuple[Value, Value]:
+            moved = [place.moved(k * stride) for place, stride in zip(places[1:], strides)]
+            return factors[0].at(moved[:count]), factors[1].at(moved[count:])
+
+        def add_terms(i: Value, sums: list[Value]) -> list[Value]:
+            return [multiply_add(*pair((i + 1) * len(sums) + k), total) for k, total in enumerate(sums)]
+
+        index, (rounds, rest) = arrays.function.index, divmod(terms, _PARTIAL_SUMS)
+        sums = arrays.function.repeat(
+            rounds - 1, add_terms, [operator.mul(*pair(index(k))) for k in range(_PARTIAL_SUMS)]
+        )
+        rest_terms = [operator.mul(*pair(index(k))) for k in range(terms - rest, terms)]
+        totals.store(places[0], _pairwise(operator.add, [*sums, *rest_terms]))
+        return []
+
+    sweep(
+        arrays.scratch,
+        [in_order(node.shape), *(each[0].reshape(node.shape) for each in indices)],
+        visit,
+        arrays.width,
+        True,
+    )
+    return Formula.of(totals, node.shape)
 
 
 def _least(arrays: Arrays, node: Node, x: Array) -> Array:

@@ -110,5 +110,6 @@ REWRITES: dict[str, Callable[..., jax.Array | Sequence[jax.Array]]] = {
     "jaxeis_call": _routine,
     "lu": _lu,
     "sort": _sort,
+    "sum_of_products": lambda left, right, axis: jax.lax.reduce_sum(jax.lax.mul(left, right), (axis,)),
     "triangular_solve": _triangular_solve,
 }

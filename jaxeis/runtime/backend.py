@@ -1,7 +1,8 @@
 """The one place that chooses between native code and XLA. It is asked when a program is lowered for a platform."""
 
 from collections.abc import Callable, Iterable, Sequence
-from math import prod
+from functools import reduce
+from math import inf, prod
 from typing import NamedTuple
 
 import jax
@@ -11,15 +12,28 @@ from jax.interpreters import mlir
 
 from ..native import Unsupported
 from .arrays import Array, Mask
-from .tracing import equations
+from .cost import Cost, cost_of
 
 Function = Callable[[list[Array]], list[Array]]
 
-MOST_UNKNOWNS = 64
-_MOST_PRODUCTS, _LARGEST_TEMPORARY = 4096, 2**14
-"""Beyond these multiplications in the matrix products of `f`, or numbers in one of its arrays, XLA is the faster."""
+# By default, native code serves where it was measured to be about as fast as XLA or faster, forward and in reverse.
+_MOST_ELEMENTS = 2**16
+"""Numbers that one call of the user's functions computes. XLA spreads longer loops over the cores, and fuses more."""
+_MOST_PRODUCTS = 2**17
+"""Multiplications in their matrix products. XLA's libraries block larger ones for the cache."""
+_MOST_THIN_PRODUCTS = 2**13
+"""The same where a matrix meets a vector. Each entry is then read for one product, and its cotangent written."""
+_MOST_SERIAL = 2**11
+"""Numbers that native code computes one at a time, by the C library, where XLA may have a formula for vectors."""
+_MOST_OPERATIONS = 200
+"""Operations on large arrays. Each is a loop for the emitter, and more take longer to compile than on XLA."""
 _MOST_SUMMED = 2**25
 """A parameter that lanes share gets a cotangent in each. This many numbers of those are held at the most."""
+_MOST_SHARED = 1024
+"""By default, no more than this many for a lane, beyond a few states. XLA sums them over the lanes at once."""
+_LARGE_STATE, _LARGE_LANE = 128, 4096
+"""Lanes run one by one, and not as vectors, if the state has the first number of entries, or an argument the second.
+A large state fills the vectors by itself, and a large argument would have to be copied in order to interleave it."""
 
 
 class Preference(NamedTuple):
@@ -27,6 +41,9 @@ class Preference(NamedTuple):
     """As the user gave it."""
     obstacle: str | None = None
     """What is known, when tracing, to rule native code out."""
+    unknowns: int = 0
+    most_shared: float = inf
+    """The most numbers in a result that is summed over lanes."""
 
     @property
     def wants_native(self) -> bool:
@@ -40,28 +57,29 @@ class Preference(NamedTuple):
             )
 
 
-def preference(native: bool | None, unknowns: int, most: float, programs: Iterable[Jaxpr]) -> Preference:
-    """For a state of this many real numbers, and the user's functions."""
-    found, programs = Preference(native), list(programs)
+def preference(native: bool | None, unknowns: int, programs: Iterable[Jaxpr], suits: bool | None = None) -> Preference:
+    """For a state of this many real numbers, and the user's functions.
+
+    A stiff solve says whether native code `suits` its linear algebra, which then outweighs plain work on the state.
+    """
+    programs = list(programs)
     if any(program.effects for program in programs):
-        obstacle = "effects, such as prints, checks, references and collectives"
-    elif not isinstance(unknowns, int) or unknowns > most:
-        obstacle = f"a state as large as {unknowns} real numbers"
+        Preference(native).refuse(obstacle := "effects, such as prints, checks, references and collectives")
+        return Preference(native, obstacle)
+    if native is not None:
+        return Preference(native, None, unknowns)
+    if suits is False:
+        return Preference(None, "a dense Jacobian of this size")
+    cost = reduce(Cost.then, map(cost_of, programs), Cost())
+    if suits:
+        is_heavy = cost.largest > _MOST_ELEMENTS + 4 * unknowns
     else:
-        return Preference(False) if native is None and any(_is_heavy(x, unknowns) for x in programs) else found
-    found.refuse(obstacle)
-    return Preference(native, obstacle)
-
-
-def _is_heavy(program: Jaxpr, unknowns: int) -> bool:
-    products, sizes = 0, [0]
-    for equation in equations(program):
-        sizes += [getattr(var.aval, "size", 0) for var in equation.outvars]
-        if equation.primitive.name == "dot_general":
-            shape, summed = equation.invars[0].aval.shape, equation.params["dimension_numbers"][0][0]  # type: ignore[attr-defined]
-            products += sizes[-1] * prod(shape[k] for k in summed)
-    known = all(isinstance(x, int) for x in (products, *sizes))
-    return not known or products > _MOST_PRODUCTS or max(sizes) > _LARGEST_TEMPORARY + 4 * unknowns
+        is_heavy = (
+            cost.elements + 2 * unknowns > _MOST_ELEMENTS or cost.serial > _MOST_SERIAL or cost.loops > _MOST_OPERATIONS
+        )
+    if is_heavy or cost.products > _MOST_PRODUCTS or cost.thin_products > _MOST_THIN_PRODUCTS:
+        return Preference(None, "so much work on large arrays")
+    return Preference(None, None, unknowns, _MOST_SHARED + (cost.elements if suits else 4 * unknowns))
 
 
 class Spread(NamedTuple):
@@ -101,7 +119,7 @@ def native_version(
         return None
     try:
         _check_context(context)
-        return _compiled(*one_lane(), context.avals_in)  # type: ignore[arg-type]
+        return _compiled(*one_lane(), context.avals_in, wanted)  # type: ignore[arg-type]
     except Unsupported as obstacle:
         wanted.refuse(str(obstacle))
     except (
@@ -112,8 +130,10 @@ def native_version(
     return None
 
 
-def _compiled(function: Function, axes: Sequence[Spread], avals: Sequence[jax.core.ShapedArray]) -> Function:
-    from ..native.call import compiled
+def _compiled(
+    function: Function, axes: Sequence[Spread], avals: Sequence[jax.core.ShapedArray], wanted: Preference
+) -> Function:
+    from ..native.call import compiled, lane_by_lane
 
     shape = tuple(axis.size for axis in axes)
     if not all(isinstance(size, int) and size for size in shape):
@@ -122,13 +142,20 @@ def _compiled(function: Function, axes: Sequence[Spread], avals: Sequence[jax.co
     lane = [without_lanes(x, sum(own)) for x, own in zip(avals, present)]
     jaxpr = jax.make_jaxpr(function)(lane)
     summed = [tuple(k for k, axis in enumerate(axes) if not axis.results[i]) for i in range(len(jaxpr.out_avals))]
-    if prod(shape) * sum(x.size for x, over in zip(jaxpr.out_avals, summed) if over) > _MOST_SUMMED:
+    shared = sum(x.size for x, over in zip(jaxpr.out_avals, summed) if over)
+    if shared > wanted.most_shared or prod(shape) * shared > _MOST_SUMMED:
         raise Unsupported("so many lanes with so many shared parameters")
-    call = compiled(jaxpr, prod(shape) if axes else None, [*map(any, present)])
+    own_sizes = [x.size for x, own in zip(lane, present) if any(own)]
+    if apart := max(own_sizes, default=0) >= _LARGE_LANE or bool(axes) and wanted.unknowns >= _LARGE_STATE:
+        call = lane_by_lane(jaxpr, shape, present)
+    else:
+        call = compiled(jaxpr, prod(shape) if axes else None, [*map(any, present)])
 
     def flat(x: Array, own: Mask) -> Array:
+        if apart or not any(own):
+            return x
         rest, partial = x.shape[sum(own) :], [size if flag else 1 for size, flag in zip(shape, own)]
-        return jnp.broadcast_to(x.reshape(*partial, *rest), shape + rest).reshape(prod(shape), *rest) if any(own) else x
+        return jnp.broadcast_to(x.reshape(*partial, *rest), shape + rest).reshape(prod(shape), *rest)
 
     def mapped(args: list[Array]) -> list[Array]:
         found = [x.reshape(shape + x.shape[1:]) if axes else x for x in call(*map(flat, args, present))]

@@ -5,27 +5,32 @@ from typing import NamedTuple
 
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
+_IN_REGISTERS = 64
+_SERIAL = {"pow", "erf", "erfc", "exp2", "cbrt", "rem", "acos", "asin", "atan", "atan2", "acosh", "asinh", "atanh"}
+_THIN = 4
+"""A product is thin if it uses each entry of its larger factor fewer times than this."""
 _UNKNOWN = 2**40
 """Stands in for a symbolic size, which could be any."""
 
 
 class Cost(NamedTuple):
-    operations: int = 0
+    loops: int = 0
+    """Its operations on arrays that are too large for registers."""
     elements: int = 0
     """The real numbers in the results of all its operations."""
+    serial: int = 0
+    """Those of them that come from functions which a C library computes one at a time."""
     products: int = 0
     """The real multiplications in its matrix products and convolutions."""
+    thin_products: int = 0
+    """Those of them in which a matrix meets a vector, or a few."""
     largest: int = 0
     """The real numbers in its largest array."""
 
     def then(self, other: "Cost", repeats: int = 1) -> "Cost":
         """The cost of this work, and of `other` so many times."""
-        return Cost(
-            self.operations + other.operations,
-            self.elements + repeats * other.elements,
-            self.products + repeats * other.products,
-            max(self.largest, other.largest),
-        )
+        work = (mine + repeats * more for mine, more in zip(self[1:-1], other[1:-1]))
+        return Cost._make((self.loops + other.loops, *work, max(self.largest, other.largest)))
 
 
 def _known(size: object) -> int:
@@ -59,5 +64,10 @@ def cost_of(jaxpr: Jaxpr) -> Cost:
                 total = total.then(cost_of(body), repeats)
         else:
             sizes = [real_size(var.aval) for var in equation.outvars]
-            total = total.then(Cost(1, sum(sizes), _products(equation), max(sizes, default=0)))
+            size, products = sum(sizes), _products(equation)
+            serial = size * (equation.primitive.name in _SERIAL)
+            thin = products < _THIN * max((real_size(var.aval) for var in equation.invars), default=0)
+            total = total.then(
+                Cost(size > _IN_REGISTERS, size, serial, products, products * thin, max(sizes, default=0))
+            )
     return total

@@ -171,7 +171,7 @@ def test_reductions_keep_nan(size):
 def test_sums_products_and_linear_systems(size):
     def function(a, x):
         sums = [a.sum(0), a.sum(1), a.sum(), x.prod(), jnp.cumsum(a, 1), jnp.cumprod(x), jnp.polyval(x[:3], x)]
-        products = [a @ x, x @ a, x @ x, a[:2] @ a.T, jnp.einsum("ij,ij->i", a, a), jnp.outer(x, x)]
+        products = [a @ x, x @ a, x @ x, a[:2] @ a.T, a.T @ a[:, 1:], jnp.einsum("ij,ij->i", a, a), jnp.outer(x, x)]
         matrix = a + 2 * size**0.5 * np.eye(size)[::-1]
         solved = jax.value_and_grad(lambda x: jnp.linalg.solve(matrix, x)[0])(x)
         return sums, products, solved, jnp.interp(x, jnp.linspace(-1, 1, size), a[0]), jnp.linalg.norm(x)

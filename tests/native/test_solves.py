@@ -1,6 +1,7 @@
 """Whole solves on native code, against XLA's."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -140,9 +141,7 @@ def printing(t, y, args):
     return -y
 
 
-@pytest.mark.parametrize(
-    ("f", "size", "named"), [(spectral, 2, "fft"), (printing, 2, "effects"), (lambda t, y, _: -y, 500, "500")]
-)
+@pytest.mark.parametrize(("f", "size", "named"), [(spectral, 2, "fft"), (printing, 2, "effects")])
 def test_what_is_not_covered_goes_to_xla_or_is_named(f, size, named):
     def end(y0, native=None):
         return solve(f, y0, 0.0, 1.0, scheme="eis2", native=native).y
@@ -150,6 +149,33 @@ def test_what_is_not_covered_goes_to_xla_or_is_named(f, size, named):
     assert not is_native(end, np.ones(size))
     with pytest.raises(ValueError, match=named):
         end(np.ones(size), True)
+
+
+def test_the_default_goes_by_the_cost_of_f_and_true_lifts_the_limit():
+    def end(f, y0, native=None):
+        return solve(f, y0, 0.0, 1.0, scheme="cheap4", native=native).y
+
+    def mixing(t, y, args):
+        return -(y @ np.eye(y.shape[-1])[::-1])[..., ::-1]
+
+    def plain(t, y, args):
+        return -y
+
+    assert is_native(partial(end, plain), np.ones(500)) and is_native(partial(end, mixing), np.ones((8, 16)))
+    for f, shape in [(plain, 10**5), (mixing, (64, 64)), (mixing, 200)]:
+        assert not is_native(partial(end, f), np.ones(shape))
+    assert_close(end(plain, np.ones(10**5), True), np.full(10**5, 1 / np.e), 1e-7)
+
+
+def test_large_lanes_under_two_maps_and_their_gradient_agree_with_xla():
+    def loss(native, starts, weights):
+        def one(y0, w):
+            return solve(lambda t, y, w: jnp.tanh(y @ w) @ w.T - y, y0, 0.0, 2.0, args=w, ts=[1.0], native=native).ys
+
+        return (jax.vmap(jax.vmap(one, (0, None)), (None, 0))(starts, weights) ** 2).sum()
+
+    given = [np.random.default_rng(0).normal(size=shape) / 3 for shape in ((3, 13, 11), (2, 11, 27))]
+    assert_close(*(jax.value_and_grad(loss, (1, 2))(native, *given) for native in (True, False)), 1e-7)
 
 
 def test_the_default_is_native_unless_turned_off_or_exported():
