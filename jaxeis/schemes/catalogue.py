@@ -11,14 +11,18 @@ from .scheme import Scheme, checked, entries_of
 DEFAULT, STIFF = "accurate6", "peer6"
 COMPANIONS = {"accurate6": "stable6", "cheap4": "stable4"}
 """The default for adaptive steps is a leader with its companion."""
+WAVE_COMPANIONS = {"accurate6": "wave6", "cheap4": "wave4"}
+"""These are stable far along the imaginary axis."""
 _LOOSE, _LOOSE_RTOL = "cheap4", 5e-5
 """This one leads from this tolerance up."""
 
 PURPOSES = {
     "accurate6": "the default: most accurate for the work",
     "stable6": "its companion, for loose errors and decays",
+    "wave6": "its companion for waves",
     "cheap4": "errors of 1e-3 to 1e-5",
     "stable4": "its companion",
+    "wave4": "its companion for waves",
     "ssp4": "shocks: keeps the bounds that Euler's method keeps",
     "ssp5": "the same at order 5, on shorter steps",
     "wide3": "wide stability, for the method of lines",
@@ -74,8 +78,11 @@ def default_for(rtol: float | None) -> Scheme:
 
 
 def members(scheme: Scheme) -> list[Scheme]:
-    """A scheme and its companion."""
-    return [scheme] if scheme.companion is None else [scheme, scheme.companion]
+    """A scheme and its companions. The default's teams have one more, for waves, which comes last."""
+    if scheme.companion is None:
+        return [scheme]
+    is_default = scheme.name in COMPANIONS and scheme == team(scheme.name)
+    return [scheme, scheme.companion, *([_load(WAVE_COMPANIONS[scheme.name])] if is_default else [])]  # type: ignore[index]
 
 
 def as_scheme(scheme: Scheme | str | None) -> Scheme:

@@ -21,10 +21,13 @@ FINGERPRINTS = {
     "wide3": "5389bb24ac20",
     "parallel5": "5ef76fe40e94",
     "stable4": "83a6ba005726",
+    "wave6": "ec3e84aa9671",
+    "wave4": "ba92bd42c7e7",
     "ssp4": "48cfa8466a0c",
     "ssp5": "79596310942b",
 }
 ORDERS = {"accurate6": 7, "stable6": 6, "cheap4": 5, "wide3": 4, "parallel5": 6, "stable4": 4, "ssp4": 4, "ssp5": 5}
+ORDERS |= {"wave6": 6, "wave4": 4}
 
 
 def errors_of(scheme, problems=None, **options):
@@ -57,7 +60,7 @@ def test_a_learned_scheme_meets_its_order_conditions_in_exact_arithmetic(name):
 
 @pytest.mark.parametrize("name", LEARNED)
 def test_a_learned_scheme_shows_its_order_in_a_sweep(name):
-    steps = [16, 24, 32] if name in ("accurate6", "stable6") else [48, 64, 96]  # Short of round-off.
+    steps = [16, 24, 32] if name in ("accurate6", "stable6", "wave6") else [48, 64, 96]  # Short of round-off.
     study = convergence(riccati, 1.0, 0.0, 2.0, steps, name, reciprocal)
     assert analyze(name).order == ORDERS[name] < study.order + 0.4
 
