@@ -52,7 +52,7 @@ class Cases:
         self.models, self.measure = [flats[keys.index(key)] for key in distinct], measure
         self.sizes = np.array([model.y0.size for model in self.models])
         programs = [jax.make_jaxpr(model.slope)(0.0, model.y0).jaxpr for model in self.models]
-        self.preference = backend.preference(None, int(self.sizes.max()), backend.MOST_UNKNOWNS, programs)
+        self.preference = backend.preference(None, int(self.sizes.max()), programs)
         self.default = default_for(float(np.exp(np.log(tolerances).mean())))
         self._random, self._tolerances = np.random.default_rng(seed), tolerances
         self._solver = cache(lambda scheme: jax.jit(self.over(partial(self._solve, scheme))))

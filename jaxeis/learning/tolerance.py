@@ -116,8 +116,8 @@ class ToleranceObjective:
 
         def advance(old: History, now: Array, size: Array, last: Array, member: Array) -> Tree:
             new, trial = taken(old, now, size, size / jnp.where(last > 0, last, 1), member)
-            bound = self.cases.rtol(case) * (1 + jnp.maximum(abs(old.y[0]), abs(new.y[0])))
-            return new, _log_estimate(((trial.error[0] / bound) ** 2).mean()), trial.samples[-1][0][0] - new.y[0]
+            bound = self.cases.rtol(case) * (1 + jnp.maximum(jnp.abs(old.y[0]), jnp.abs(new.y[0])))
+            return new, _log_estimate(jnp.mean((trial.error[0] / bound) ** 2)), trial.samples[-1][0][0] - new.y[0]
 
         def step(front: History, given: tuple[Array, ...]) -> tuple[History, Tree]:
             idle = (front, _log_estimate(0 * given[1]), jnp.zeros_like(front.y[0]))

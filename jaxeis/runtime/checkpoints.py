@@ -14,16 +14,19 @@ import jax
 import jax.numpy as jnp
 
 from .arrays import Array, Tree, get, put
+from .lanes import least
 from .machine import Ensemble, Tape
 from .mesh import while_loop
 from .records import Records
 
 FEWEST_CHECKPOINTS, MOST_CHECKPOINTS = 16, 2048
-_CACHED_BYTES = 2**23
+_CACHED_BYTES = 2**21
 """Any number of states may fill this much, which a CPU's caches still hold."""
-_USUAL_STATES, _MOST_BYTES = 128, 2**28
+_USUAL_STATES, _MOST_BYTES = 96, 2**28
 """Large states get room for a solve of usual length, which then runs again only once; but no more bytes than these."""
 _DEEPEST_STACK = 64
+_MORE_PASSES = 1.1
+"""The second run of a loop may take so many times the passes of the first."""
 _FAR = 2**30
 """More segments than any loop has. It stands for a number that is not known yet."""
 
@@ -40,10 +43,9 @@ def _lengths(state: Tree, checkpoints: int) -> tuple[int, int]:
     return slots - stack, stack
 
 
-def saved_tape(state: Tree, lane_axes: int, checkpoints: int, budget: int) -> Tape:
-    """The tape that a forward run fills. It is kept until the gradient is taken, for each solve in a `scan` too."""
-    passes = min(_slots(state, budget, checkpoints) - 1, _lengths(state, checkpoints)[0])
-    return Tape.blank(state, passes, lane_axes)
+def saved_passes(state: Tree, checkpoints: int, budget: int) -> int:
+    """How many a forward run can save. They are kept until the gradient is taken, for each solve in a `scan` too."""
+    return min(_slots(state, budget, checkpoints) - 1, _lengths(state, checkpoints)[0])
 
 
 @cache
@@ -58,24 +60,39 @@ def _reach(slots: int) -> list[list[int]]:
 def _copied(saved: Tape, tape: Tape) -> tuple[Array, Tape]:
     """Whether the forward run's tape holds all its passes; and the working `tape`, with those if so."""
     # A pass that did not move is written one place on, so a tape that is just full may have lost its last state.
-    whole = saved.has_room
+    assert saved.records is not None and tape.records is not None
+    whole, source = saved.has_room, saved.records.arrays
     count = jnp.where(whole, saved.length, 0)
 
     def copy(carry: Tree) -> Tree:
-        return carry[0] + 1, put(carry[1], carry[0], get(saved.records.arrays, carry[0]))
+        return carry[0] + 1, put(carry[1], carry[0], get(source, carry[0]))
 
     arrays = while_loop(lambda c: c[0] <= count, copy, (jnp.int32(0), tape.records.arrays))[1]
-    return whole, Tape(count, replace(tape.records, arrays=arrays))
+    return whole, Tape(count, tape.room, replace(tape.records, arrays=arrays))
+
+
+def _first_segment(passes: Array, length: int) -> Array:
+    """The last segment is undone as it is recorded, and the others run again. So the first takes the odd passes."""
+    expected = (passes.astype(jnp.float32) * _MORE_PASSES).astype(jnp.int32)
+    return jnp.where(expected < length, length, expected % length + 1)
 
 
 def walk_back(
-    ensemble: Ensemble, checkpoints: int, saved: Tape | None, undo: Callable[[Tape, Array, Tree], Tree], result: Tree
+    ensemble: Ensemble,
+    checkpoints: int,
+    saved: Tape | None,
+    undo: Callable[[Tape, Array, Tree, Tree], Tree],
+    result: Tree,
 ) -> Tree:
-    """Fold `undo(tape, is_last, result)` over all segments, from the last to the first."""
+    """Fold `undo(tape, is_last, control, result)` over all segments, from the last to the first.
+
+    `control` is that at the segment's end if it had to run again, and else the first.
+    """
     first, lane_axes = ensemble.each(lambda machine: machine.enter()), len(ensemble.axes)
     length, slots = _lengths(first[0], checkpoints)
     tape = Tape.blank(first[0], length, lane_axes)
-    whole, tape = (jnp.bool_(False), tape.begun(first[0])) if saved is None else _copied(saved, tape)
+    whole, tape = (jnp.bool_(False), tape) if saved is None or saved.records is None else _copied(saved, tape)
+    odd = jnp.int32(length) if saved is None else _first_segment(saved.length, length)
     reach = jnp.asarray(_reach(slots), jnp.int32)
 
     def stride(top: Array, distance: Array) -> Array:
@@ -93,17 +110,20 @@ def walk_back(
             # Writing above the top every time is cheaper than a branch around the stack.
             stack, top = stack.written(top + 1, (index, now)), jnp.where(index == due, top + 1, top)
             due = jnp.where(index == due, index + stride(top, left - 1 - index), due)
-            now, _, tape = ensemble.advance(now, None, tape)
+            now, _, tape = ensemble.advance(
+                now, None, tape._replace(room=jnp.where(index == 0, odd, jnp.int32(length)))
+            )
             return index + 1, now, due, top, stack, tape
 
         def unfinished(carry: Tree) -> Array:
-            return (carry[0] < left) & ensemble.running(carry[1][1]) & ~whole
+            return (carry[0] < left) & (ensemble.running(carry[1][1]) | (carry[0] == 0)) & ~whole
 
-        index, now = stack.read(top)
+        stored, now = stack.read(top)
+        index = least(stored)  # Stored beside the lanes' own numbers, it would seem to differ between them.
         start = (index, now, index + stride(top, left - 1 - index), top, stack, tape)
-        index, _, _, top, stack, tape = while_loop(unfinished, again, start)
-        top = top - (stack.read(top)[0] == index - 1).astype(top.dtype)
-        return index - 1, top, stack, tape, undo(tape, left == _FAR, result)
+        index, now, _, top, stack, tape = while_loop(unfinished, again, start)
+        top = top - (least(stack.read(top)[0]) == index - 1).astype(top.dtype)
+        return index - 1, top, stack, tape, undo(tape, left == _FAR, now[1], result)
 
     bottom = (jnp.int32(0), first)
     start = (jnp.int32(_FAR), jnp.int32(0), Records.like(bottom, slots + 1, lane_axes).written(0, bottom), tape, result)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from . import checkpoints
-from .arrays import Array, Mask, Tree, chosen, is_inexact, merged
+from .arrays import Array, Mask, Tree, chosen, is_inexact, merged, poisoned
 from .backend import Preference, Spread
 from .lanes import Axis
 from .machine import Ensemble, Machine, Tape
@@ -26,7 +26,7 @@ class Sensitivity(NamedTuple):
     """Whether JAX's forward mode runs through the passes themselves."""
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Loop(Routine):
     """Runs a `Machine`. Under `vmap` it is one loop, over an ensemble."""
 
@@ -41,16 +41,20 @@ class Loop(Routine):
     saved_bytes: int
     """What the forward run may save for it, unless that is too few states to be of use."""
     preference: Preference
+    saves: Callable[[Sensitivity, int], bool]
+    """Whether the run for the values should be that for their derivative too, if it could save so many passes."""
     names: frozenset[Any] = frozenset()
     check_forward_mode: Callable[[], None] = lambda: None  # type: ignore[assignment]
     axes: tuple[Axis, ...] = ()
     wrt: Mask | None = None
+    shared_run: bool = True
+    """If not, the values come from a plain run, and the derivative from one of its own."""
     structure: Any = None
     types: Sequence[Type] = ()
     saved_types: Sequence[Type] = ()
 
     def run(self, args: Arrays, inline: bool = False) -> Tree:
-        """The machine's results, and each recorder's `(count, rows)`. `inline` gives plain JAX, with no reverse mode."""
+        """The machine's results, and each recorder's `(count, rows)`. `inline` gives plain JAX, forward only."""
 
         def sketch(args: Arrays) -> Tree:
             now, rows = (ensemble := self._ensemble(args)).enter()
@@ -71,23 +75,39 @@ class Loop(Routine):
             axes = tuple(axis._replace(batched=[*axis.batched, axis.batched[i]]) for axis in axes)
         return Ensemble(partial(self.build, sensitivity), args, axes)
 
-    def _saved_tape(self, state: Tree) -> Tape:
-        return checkpoints.saved_tape(state, len(self.axes), self.checkpoints, self.saved_bytes)
+    def _plain(self, args: Arrays, pushed: bool) -> Ensemble:
+        """For the run that gives the values."""
+        return (self if self.shared_run else replace(self, wrt=None))._ensemble(args, pushed)
 
-    def _finish(self, ensemble: Ensemble, taped: bool) -> Arrays:
+    def _saved_tape(self, state: Tree) -> Tape:
+        """Without a shared run it holds nothing, and only counts the passes."""
+        passes = checkpoints.saved_passes(state, self.checkpoints, self.saved_bytes)
+        return Tape.blank(state, passes, len(self.axes)) if self.shared_run else Tape.blank(None, 0, 0)
+
+    def _finish(self, ensemble: Ensemble, taped: bool, spoils: bool = False) -> Arrays:
         now, rows = ensemble.enter()
-        tape = self._saved_tape(now[0]) if taped else None
-        now, rows, tape = ensemble.advance(now, rows, tape)
-        return jax.tree.leaves((ensemble.leave(now), rows, tape))
+        now, rows, tape = ensemble.advance(now, rows, self._saved_tape(now[0]) if taped else None)
+        found = (ensemble.leave(now), rows)
+        if spoils:
+            found = ensemble.each(
+                lambda m, control, xs: jax.tree.map(partial(_spoiled, m.failed(control)), xs), now[1], found
+            )
+        return jax.tree.leaves((found, tape))
 
     def apply(self, args: Arrays) -> Arrays:
-        return self._finish(self._ensemble(args, pushed=True), taped=False)
+        return self._finish(self._plain(args, pushed=True), taped=False)
+
+    def pushed(self, args: Arrays) -> Arrays:
+        return self._finish(self._ensemble(args, pushed=True), taped=False, spoils=not self.shared_run)
 
     def keep(self, args: Arrays) -> Arrays:
-        return self._finish(self._ensemble(args), taped=bool(self.saved_types))
+        return self._finish(self._plain(args, pushed=False), taped=bool(self.saved_types))
+
+    def _first_state(self, args: Arrays) -> Tree:
+        return replace(self, wrt=None)._ensemble(args).each(lambda machine: machine.enter()[0])
 
     def _blank(self, args: Arrays) -> Tape:
-        return self._saved_tape(self._ensemble(args).each(lambda machine: machine.enter()[0]))
+        return self._saved_tape(self._first_state(args))
 
     def _saved(self, args: Arrays, saved: Arrays) -> Tape | None:
         return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(self._blank, args)), saved) if saved else None
@@ -97,7 +117,7 @@ class Loop(Routine):
         (result_bar, _), rows_bar = self.structure.unflatten(bars)
         timed = any(chosen(self.timing, wrt))
         backward = Reversal(self._ensemble(args, pushed), chosen(args, wrt), partial(merged, args, wrt), timed)
-        return backward.pull(self.checkpoints, saved, result_bar, rows_bar)
+        return backward.pull(self.checkpoints, saved, result_bar, rows_bar, Reach(self.axes, cotangents).reached)
 
     def pull(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
         return self._pull(args, self._saved(args, saved), wrt, cotangents, pushed=True)
@@ -111,16 +131,22 @@ class Loop(Routine):
             gather = jax.vjp(lambda xs: chosen(reach.with_all_axes(merged(args, wrt, xs)), wrt), chosen(args, wrt))[1]
             args = [reach.stand_in(x) if own else x for x, own in zip(reach.with_all_axes(args), reach.batched)]
             loop = replace(self, axes=tuple(axis._replace(batched=reach.batched) for axis in self.axes))
-        if self.axes and kept:  # The phases' numbers have no lanes.
+        if self.axes and kept and self.shared_run:  # The phases' numbers have no lanes.
             kept = jax.tree.map(lambda x: reach.stand_in(x, first=2) if x.ndim > 2 else x, kept)
         found = loop._pull(args, kept, wrt, cotangents, pushed=False)
         return gather([*map(reach.masked, found)])[0]
 
     def differentiated(self, args: Arrays, wrt: Mask) -> "Loop":
         loop = replace(self, wrt=[a or b for a, b in zip(wrt, self.wrt or wrt)])
-        if self.axes and self.preference.wants_native:  # Each vector of lanes would have a tape of its own.
-            return loop
-        return replace(loop, saved_types=jax.make_jaxpr(loop._blank)(list(args)).out_avals)
+        assert loop.wrt is not None
+        # On native code, each vector of lanes would need a tape of its own.
+        can_save, state = (
+            not (self.axes and self.preference.wants_native),
+            jax.eval_shape(loop._first_state, list(args)),
+        )
+        passes = checkpoints.saved_passes(state, self.checkpoints, self.saved_bytes) * can_save
+        loop = replace(loop, shared_run=self.saves(Sensitivity(loop.wrt, False), passes))
+        return replace(loop, saved_types=jax.make_jaxpr(loop._blank)(list(args)).out_avals) if can_save else loop
 
     def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
         if axis.name in self.names:
@@ -131,3 +157,8 @@ class Loop(Routine):
     def spread(self) -> tuple[Routine, list[Spread]]:
         axes = [Spread(axis.size, axis.batched, [True] * len(self.types)) for axis in self.axes]
         return replace(self, axes=(), types=one_lane_types(self.types, axes)), axes
+
+
+def _spoiled(failed: Array, x: Array) -> Array:
+    """A derivative's own run can fail where the plain one did not. What it then gives must not pass for a result."""
+    return poisoned(x, ~failed) if is_inexact(x) else x

@@ -1,6 +1,6 @@
 """The derivative of a function along directions of rank one in its matrices.
 
-A tangent of the weights `W` in `x @ W` costs a second product. Along `u vᵀ` it is `(x @ u) v`, which costs next to none.
+A tangent of the weights `W` in `x @ W` costs a second product. Along `u vᵀ` it is `(x @ u) v`, which is nearly free.
 """
 
 from functools import lru_cache, partial

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from . import lanes
 from .arrays import Array, Tree, get, put, repeated, select, zeros_like
-from .lanes import Axis, any_lane
+from .lanes import Axis, any_lane, least
 from .mesh import while_loop
 from .records import Records
 
@@ -57,6 +57,9 @@ class Machine(Protocol):
     def moved(self, state: Tree) -> Array:
         """Whether the last pass changed the state."""
 
+    def failed(self, control: Tree) -> Array:
+        """Whether the loop has ended in a failure."""
+
     def leave(self, state: Tree) -> Tree:
         """The part of the result that has derivatives."""
 
@@ -68,23 +71,34 @@ class Tape(NamedTuple):
     """The passes that moved. If they are more than it can hold, `length` goes on, and the rest is of no use."""
 
     length: Array
-    records: Records
+    room: Array
+    """The passes that it may take."""
+    records: Records | None
     """Record k holds a state, and the number of the phase that led to it from record k - 1."""
 
     @staticmethod
     def blank(state: Tree, passes: int, lane_axes: int) -> "Tape":
-        return Tape(jnp.int32(0), Records.like((jnp.int32(0), state), passes + 1, lane_axes))
+        """With a `state` of None, a tape that only counts."""
+        records = None if state is None else Records.like((jnp.int32(0), state), passes + 1, lane_axes)
+        return Tape(jnp.int32(0), jnp.int32(passes), records)
 
     @property
     def has_room(self) -> Array:
-        return self.length < len(self.records) - 1
+        return self.length < self.room
+
+    def read(self, index: Array) -> tuple[Array, Tree]:
+        assert self.records is not None
+        phase, state = self.records.read(index)
+        return least(phase), state  # Stored beside the lanes' own numbers, it would seem to differ between them.
 
     def begun(self, state: Tree) -> "Tape":
-        return Tape(jnp.zeros_like(self.length), self.records.written(0, (jnp.int32(0), state)))
+        return Tape(
+            jnp.zeros_like(self.length), self.room, self.records and self.records.written(0, (jnp.int32(0), state))
+        )
 
     def extended(self, phase: int, state: Tree, moved: Array) -> "Tape":
-        records = self.records.written(self.length + 1, (jnp.int32(phase), state))
-        return Tape(self.length + moved.astype(self.length.dtype), records)
+        records = self.records and self.records.written(self.length + 1, (jnp.int32(phase), state))
+        return Tape(self.length + moved.astype(self.length.dtype), self.room, records)
 
 
 class Ensemble:
@@ -149,7 +163,7 @@ def _enter(machine: Machine) -> tuple[Tree, Tree]:
 
 def _run(i: int, machine: Machine, now: Tree, rows: Tree, cache: Tree) -> Tree:
     phase = machine.phases[i]
-    state, control, cache = phase.run(*now, cache)
+    state, control, cache = phase.run(*now, cache)  # type: ignore[call-arg]
     if rows is not None:
         rows = rows | {name: _record(machine.recorders[name], state, *rows[name]) for name in phase.recorders}
     return (state, control), rows, cache, machine.moved(state)

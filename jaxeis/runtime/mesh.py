@@ -105,7 +105,7 @@ def cond(condition: Any, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tre
 
 
 def remade_cond(condition: Any, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tree:
-    """`cond`, for reverse mode, which would otherwise carry the residuals of both arms out of it, half of them zeros."""
+    """`cond`, for reverse mode, which would else carry the residuals of both arms out of it, half of them zeros."""
     return cond(condition, *(jax.checkpoint(arm, prevent_cse=False) for arm in (yes, no)))
 
 

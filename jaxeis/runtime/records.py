@@ -34,9 +34,6 @@ class Records:
         empty = Records([], structure, tuple(map(tuple, groups.values())))
         return replace(empty, arrays=[_room_for(x, count) for x in empty._grouped(leaves)])
 
-    def __len__(self) -> int:
-        return len(self.arrays[0])
-
     def _grouped(self, leaves: list[Array]) -> list[Array]:
         return [jnp.stack([leaves[i] for i in group]) for group in self.groups]
 

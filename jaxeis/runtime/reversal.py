@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from .arrays import Array, Tree, add, get, is_inexact, put, select, zeros_like
+from .arrays import Array, Tree, add, get, is_inexact, poisoned, put, select, zeros_like
 from .checkpoints import walk_back
 from .lanes import any_lane
 from .machine import Ensemble, Machine, Tape
@@ -68,7 +68,7 @@ class Reversal:
 
         def one(i: int, carry: Tree) -> Tree:
             k, (bars, progress), cache = carry
-            before, after, progress = tape.records.read(k - 1)[1], tape.records.read(k)[1], dict(progress)
+            before, after, progress = tape.read(k - 1)[1], tape.read(k)[1], dict(progress)
             for name in self.ensemble.recorders[i]:
                 bars, progress[name] = self._unrecord(name, rows_bar[name][1], before, after, bars, progress[name])
 
@@ -80,7 +80,7 @@ class Reversal:
             return k - 1, ([add(bars[0], gained), state_bar], progress), cache
 
         def at(i: int, carry: Tree) -> Array:
-            return (carry[0] > 0) & (tape.records.read(carry[0])[0] == i)
+            return (carry[0] > 0) & (tape.read(carry[0])[0] == i)
 
         def sweep(carry: Tree) -> Tree:
             for i in reversed(phases):
@@ -90,7 +90,10 @@ class Reversal:
         first = (tape.length, carry, self.ensemble.blank_cache())
         return while_loop(lambda c: c[0] > 0, sweep if len(phases) > 1 else partial(one, 0), first)[1]
 
-    def pull(self, checkpoints: int, saved: Tape | None, result_bar: Tree, rows_bar: Tree) -> list[Array]:
+    def pull(
+        self, checkpoints: int, saved: Tape | None, result_bar: Tree, rows_bar: Tree, reached: Array
+    ) -> list[Array]:
+        """A lane is `reached` if any of its cotangents is not zero."""
         each = self.ensemble.each
 
         def opening(machine: Machine) -> Tree:
@@ -100,9 +103,14 @@ class Reversal:
         def filled(machine: Machine, state: Tree) -> Tree:
             return {name: x.due(x.keys, state).sum(dtype=jnp.int32) for name, x in machine.recorders.items()}
 
-        def undo(tape: Tape, is_last: Array, carry: Tree) -> Tree:
-            end, (bars, keys_bar) = tape.records.read(tape.length)[1], carry
+        def spoiled(machine: Machine, bar: Tree, control: Tree, reached: Array) -> Tree:
+            """A second run can fail where the first did not. What it then gives must not pass for a gradient."""
+            return jax.tree.map(lambda x: poisoned(x, ~(machine.failed(control) & reached)), bar)
+
+        def undo(tape: Tape, is_last: Array, control: Tree, carry: Tree) -> Tree:
+            end, (bars, keys_bar) = tape.read(tape.length)[1], carry
             last_bars = self._back(lambda machine, state, _: machine.leave(state), result_bar, end, None)[:2]
+            last_bars = (last_bars[0], each(spoiled, last_bars[1], control, reached))
             progress = {name: (count, keys_bar[name]) for name, count in each(filled, end).items()}
             bars, progress = self._undo(rows_bar, tape, (select(is_last, list(last_bars), bars), progress))
             return bars, {name: bar for name, (_, bar) in progress.items()}

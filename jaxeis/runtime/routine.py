@@ -40,6 +40,10 @@ class Routine:
     def apply(self, args: Arrays) -> Arrays:
         raise NotImplementedError
 
+    def pushed(self, args: Arrays) -> Arrays:
+        """`apply`, as forward mode is to run through it."""
+        return self.apply(args)
+
     def keep(self, args: Arrays) -> Arrays:
         """The outputs, and then values that spare `pull` some work."""
         return self.apply(args)
@@ -103,6 +107,9 @@ class _Mapped(Routine):
 
     def apply(self, args: Arrays) -> Arrays:
         return over_lanes(self.inner.apply, self.axis, (self.batched,))(args)
+
+    def pushed(self, args: Arrays) -> Arrays:
+        return over_lanes(self.inner.pushed, self.axis, (self.batched,))(args)
 
     def pull(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
         return self._summed(self.inner.pull, args, wrt, cotangents)
@@ -188,7 +195,7 @@ class _Derivative(Routine):
 class _Tangent(_Derivative):
     def apply(self, operands: Arrays) -> Arrays:
         args, _, tangents = self.split(operands)
-        return _push(self.inner.apply, args, self.wrt, tangents)
+        return _push(self.inner.pushed, args, self.wrt, tangents)
 
     def pull(self, operands: Arrays, _: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
         (args, saved, tangents), (wanted, _, linear) = self.split(operands), self.split(wrt)
@@ -213,7 +220,7 @@ class _Cotangent(_Derivative):
     def pull(self, operands: Arrays, _: Arrays, wrt: Mask, tangents: Arrays) -> Arrays:
         (args, _, cotangents), (wanted, _, linear) = self.split(operands), self.split(wrt)
         self.check_forward_mode()
-        found = chosen(_push(self.inner.apply, args, self.wrt, tangents), linear) if any(linear) else []
+        found = chosen(_push(self.inner.pushed, args, self.wrt, tangents), linear) if any(linear) else []
         return [*self.curvature(args, wanted, cotangents, tangents), *found]
 
     def ends(self, arguments: Mask, results: Mask) -> tuple[Mask, Mask]:

@@ -105,7 +105,7 @@ class _Replay(Routine):
     def pull(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
         (stages, first, stop, _), wanted = self.structure.unflatten(args), self.structure.unflatten(wrt)[0]
         layout = jax.tree.structure(stages.y)
-        rows, bars = layout.unflatten(saved or self.apply(args)), layout.unflatten(cotangents)
+        rows, bars = (jax.tree.unflatten(layout, x) for x in (saved or self.apply(args), cotangents))
         # The loop gathers the cotangents of what `f` reads. Those of the linear part follow from its result.
         count = len(jax.tree.leaves((stages.f, stages.times)))
         in_f = [flag and k < count for k, flag in enumerate(wrt)]

@@ -28,6 +28,8 @@ class Trial(NamedTuple):
     """Early in the step, and late."""
     mismatch: tuple[Vector, Vector] | None = None
     """For an implicit step: a perturbation of the state, and what the step's matrix fails to undo of it."""
+    mode: Sample | None = None
+    """For an explicit step: the roughest part of its states, and the step times that part of its slopes."""
 
 
 class Norms(NamedTuple):

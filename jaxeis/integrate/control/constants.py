@@ -118,6 +118,26 @@ COMPANION_CAUTION = 2.0
 """A factor on a companion's error estimate, so that a tolerance means about the same error with either scheme."""
 MISFIT_SLACK = 4.0
 """The tolerances by which the integral of the slopes may miss their step."""
+FEWEST_WAVE_UNKNOWNS = 24
+"""A smaller system seldom has a fast oscillation that it does not excite, and the watch for one would slow it."""
+WAVE_DECAY = 0.45
+"""The roughest mode is a wave if the cosine of its angle to the negative real axis is less than this."""
+WAVE_FADING = 0.5
+"""The weight of earlier steps in that cosine, and in the mode's rate. Its reach is that rate times the step."""
+WAVE_SUSPECT_REACH, WAVE_EVIDENCE = 0.95, 0.5
+"""A wave is suspected once the reaches of steps have exceeded the first by the second in all. The other members'
+imaginary extents are little more than the first."""
+WAVE_CONFIRMED, WAVE_WAIT = 0.5, 24
+"""The harmonics of a smooth solution reach as far. So the Jacobian must map the mode to its slope, to within the first
+share. If it does not, so many steps pass before the next suspicion."""
+WAVE_PAYING_REACH, WAVE_TRIAL_STEPS = 1.35, 8
+"""It hands back after so many steps short of the first. Accuracy is then what limits them."""
+WAVE_STEADY_FADING = 0.85
+"""While it serves, the weight of earlier steps in the rate. Its wide stability needs steps that hardly change."""
+WAVE_EXTENT_SHARE = 0.9
+"""Its steps aim at no more than this share of its imaginary extent."""
+WAVE_DAMPING = 0.5
+"""The share of the controller's usual change, in the logarithm, that they make."""
 
 # Explicit steps.
 
@@ -149,8 +169,8 @@ MISMATCH_PER_COST, MOST_MISMATCH = 0.03, 0.3
 DRIFT_PER_COST, MOST_DRIFT = 0.01, 0.04
 """A factorization serves until the step has changed by this share: for each unit of its cost, and at most."""
 FAR_OFF_MATRIX, FAR_OFF_FADING, FAR_OFF_OFTEN = 0.05, 0.95, 0.3
-"""A matrix that leaves the first share of a perturbation undone is far off. The share of such steps fades by the second,
-and above the third a failure is blamed on the user's `sparsity` or `linear_solve`."""
+"""A matrix that leaves the first share of a perturbation undone is far off. The share of such steps fades by the
+second, and above the third a failure is blamed on the user's `sparsity` or `linear_solve`."""
 CLEAR_OF_ZERO = 100.0
 """A component this many absolute tolerances from zero has its sign by rights."""
 

@@ -23,7 +23,7 @@ def select_initial_step(ivp: IVP, interval: Interval, power: int) -> tuple[Array
         return jnp.minimum(accuracy.first_dt, accuracy.max_dt), first_failure(too_tight)
     length, size = jnp.where(span.endless, 1, span.length), jnp.sqrt(squared(y0))
 
-    def evaluate(last: tuple[Array, Vector], _: None) -> tuple[tuple[Array, Vector], tuple[Array, Array]]:
+    def evaluate(last: tuple[Array, Vector], _: None) -> tuple[tuple[Array, Vector], tuple[Array, ...]]:
         """First at `t0`, and then after a trial step of Euler's method. Times are shares of the span."""
         share, old = last
         new = ivp.slope(share * length, add(y0, scale(span.direction * share * length, old)), interval.bounds)

@@ -22,7 +22,8 @@ from ..problem.tolerance import magnitudes
 from . import constants
 from .attempt import Norms, Trial
 
-Input, Output = TypeVar("Input"), TypeVar("Output")
+Input = TypeVar("Input")
+Output = TypeVar("Output")
 
 
 class Tangent(NamedTuple):
@@ -79,7 +80,9 @@ class Probe:
         whole = [flag and not is_matrix for flag, is_matrix in zip(self.parameters, self.matrices)]
 
         def call(moving: list[Array], x: Input) -> Output:
-            field: Field = structure.unflatten(merged(leaves, whole, chosen(moving, [not x for x in matrices])))
+            field: Field = jax.tree.unflatten(
+                structure, merged(leaves, whole, chosen(moving, [not x for x in matrices]))
+            )
             if any(matrices):
                 function_ = low_rank.with_distances(field.function, self.matrices)
                 field = replace(field, function=function_, args=[*field.args, *chosen(moving, matrices)])
@@ -101,7 +104,7 @@ class Probe:
             least = [
                 jnp.minimum(atol / jnp.maximum(rtol, 1e-30), 1) for rtol, atol in zip(*ivp.required_accuracy.tolerance)
             ]
-            sizes = [cast(abs(x) + cast(floor, x.real), x) for x, floor in zip(y, least)]
+            sizes = [cast(jnp.abs(x) + cast(floor, x.real), x) for x, floor in zip(y, least)]
             z = add(z, scale(size, [pattern(x, -i % 97) * x for i, x in enumerate(sizes)]))
         return Tangent(z if project is None else self._push(project, ivp, y, z, size)[1], zeros_like(history), size)
 
@@ -127,9 +130,9 @@ def _size(x: Array) -> int:
 
 def _direction(salt: int, parameter: Array) -> Array:
     """Each entry moves by about its own size, or by 1 if that is more."""
-    return pattern(parameter, salt) * cast(jnp.maximum(abs(parameter), 1), parameter)
+    return pattern(parameter, salt) * cast(jnp.maximum(jnp.abs(parameter), 1), parameter)
 
 
 def _matrix_size(matrix: Array) -> Array:
     """Each entry moves by the matrix's typical size, or by that of a matrix which keeps lengths if that is more."""
-    return jnp.sqrt(jnp.maximum(jnp.square(abs(matrix)).mean(), matrix.size**-0.5))
+    return jnp.sqrt(jnp.maximum(jnp.square(jnp.abs(matrix)).mean(), matrix.size**-0.5))

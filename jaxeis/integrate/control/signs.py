@@ -60,7 +60,9 @@ def _overreach(attempt: Attempt, i: int, growth: float, real_extent: Scalar | No
     )
     # A component that merely leaves zero has a rate that falls.
     grows = (
-        (early > 0) & (late > constants.STEADY_GROWTH * early) & (end * jnp.sign(y) > min(2, 1 + growth / 2) * abs(y))
+        (early > 0)
+        & (late > constants.STEADY_GROWTH * early)
+        & (end * jnp.sign(y) > min(2, 1 + growth / 2) * jnp.abs(y))
     )
     if real_extent is None:
         return jnp.where(grows, late * (1 / growth), 0)

@@ -20,6 +20,24 @@ _NEAR = 1e-3
 _POINTS = np.array([0, _NEAR, 0.2071, 0.3911, 0.6133, 0.7989, 1 - _NEAR, 1])
 _FINEST = 2.0**-16
 """The shortest window, as a share of the step."""
+_FINEST_ROUNDINGS = 4096
+"""The same in roundings of the time, so that the points near its ends stay apart."""
+_STRETCH, _GROWTH, _SHRINKAGE = 1.1, 2.0, 0.4
+"""A window is stretched by up to the first to end with the step. The next is that many times as long: the second if
+this one followed the conditions, and else the third."""
+_SLOPE_WEIGHT = 0.1
+"""In the fit of a quartic, a slope at an end counts as the change over this share of the window."""
+_FAR, _SMOOTH, _LEAP = 2.0, 0.02, 0.9
+"""In units of a condition's spread over a window: a distance from zero that it cannot cover, a misfit of the quartic
+that is small, and a change between two samples that is a jump."""
+_MOST_TURNS = 3
+"""A condition with this many turns, or two jumps, swings too fast for its window."""
+_RESTING, _SINKING = 1e-3, 1e-6
+"""As shares of the rate of a condition's last crossing: a rate that counts as rest, and a fall that counts as one."""
+_DIP = 4.0
+"""A dip is searched if it comes nearer to zero than this many times its depth."""
+_SEARCH_STEPS, _SEARCH_GAP = 24, 0.01
+"""The search halves its bracket this often, by the slope between two points this share of it from its middle."""
 
 
 def scan_step(
@@ -29,7 +47,7 @@ def scan_step(
 
     A condition may swing faster than the state. So the step is scanned in windows, each short enough to follow it.
     """
-    finest = jnp.maximum(_FINEST * (end - start), 4096 * jnp.finfo(end.dtype).eps * end)
+    finest = jnp.maximum(_FINEST * (end - start), _FINEST_ROUNDINGS * jnp.finfo(end.dtype).eps * end)
 
     def going(carry: Tree) -> Array:
         return ~carry[2] & (carry[0] < end)
@@ -37,18 +55,20 @@ def scan_step(
     def window(carry: Tree) -> Tree:
         low, watch, _ = carry
         width = jnp.maximum(watch.window, finest)
-        high = jnp.where(low + 1.1 * width < end, low + width, end)
+        high = jnp.where(low + _STRETCH * width < end, low + width, end)
         points = high - (1 - _POINTS).astype(high.dtype) * (high - low)
         values = jax.vmap(conditions)(points)
         following, happens = _scan_window(conditions, directions, watch, points, values)
         scanned = (
             high,
-            following._replace(window=jnp.maximum(2 * (high - low), jnp.where(width < jnp.inf, width, 0))),
+            following._replace(window=jnp.maximum(_GROWTH * (high - low), jnp.where(width < jnp.inf, width, 0))),
             happens,
         )
         resolved = (width <= finest) | _is_resolved(values).all()
         return select(
-            going(carry), select(resolved, scanned, (low, watch._replace(window=0.4 * (high - low)), carry[2])), carry
+            going(carry),
+            select(resolved, scanned, (low, watch._replace(window=_SHRINKAGE * (high - low)), carry[2])),
+            carry,
         )
 
     return while_loop(lambda carry: any_lane(going(carry)), window, (start, watch, jnp.bool_(False)))[1:]
@@ -58,20 +78,20 @@ def scan_step(
 def _residuals() -> np.ndarray:
     """From the samples to what a quartic misses of them, and of the slopes at the ends."""
     data = np.eye(len(_POINTS))
-    data[[1, -2]] = (data[[1, -2]] - data[[0, -1]]) * 0.1 / _NEAR
+    data[[1, -2]] = (data[[1, -2]] - data[[0, -1]]) * _SLOPE_WEIGHT / _NEAR
     return null_space((data @ np.vander(_POINTS, 5)).T).T @ data
 
 
 def _is_resolved(values: Array) -> Array:
     """Whether a condition is far from zero, or smooth, or slow: a jump or a kink is smooth at no scale."""
     spread, changes = values.max(0) - values.min(0), jnp.diff(values, axis=0)
-    far = magnitude(values).min(0) > 2 * spread
+    far = magnitude(values).min(0) > _FAR * spread
     missed = abs((_residuals().astype(values.dtype)[:, :, None] * (values - values[:1])[None]).sum(1)).max(0)
-    turns = (changes[1:] * changes[:-1] < 0).sum(0, jnp.int32) + (abs(changes) > 0.9 * spread[None]).sum(
+    turns = (changes[1:] * changes[:-1] < 0).sum(0, jnp.int32) + (abs(changes) > _LEAP * spread[None]).sum(
         0, jnp.int32
-    ) // 2 * 3
-    slow = (jnp.maximum(abs(changes[0]), abs(changes[-1])) <= 2 * _NEAR * spread) & (turns < 3)
-    return far | ~(missed > 0.02 * spread) | slow
+    ) // 2 * _MOST_TURNS
+    slow = (jnp.maximum(abs(changes[0]), abs(changes[-1])) <= 2 * _NEAR * spread) & (turns < _MOST_TURNS)
+    return far | ~(missed > _SMOOTH * spread) | slow
 
 
 def _scan_window(
@@ -107,8 +127,8 @@ def _departure(conditions: Conditions, watch: Watch, points: Array, values: Arra
     fall = jnp.where(values[2] == values[0], values[-1], values[2]) - values[0]
     # A body that starts from rest, or from a bounce too small to see, shows this rate over the difference's span.
     gathered = jnp.minimum(4 * difference_span(start, size) / reach, 0.5) * magnitude(fall) / reach
-    resting = (magnitude(rate) <= 1e-3 * magnitude(watch.rate) + gathered) & (watch.side * rate <= 0)
-    sinking = watch.side * fall < -1e-6 * magnitude(watch.rate) * size
+    resting = (magnitude(rate) <= _RESTING * magnitude(watch.rate) + gathered) & (watch.side * rate <= 0)
+    sinking = watch.side * fall < -_SINKING * magnitude(watch.rate) * size
     return jnp.where(watch.fresh, jnp.where(resting, jnp.where(sinking, watch.side, 0), jnp.sign(rate)), watch.side)
 
 
@@ -116,7 +136,7 @@ def _sharpened(conditions: Conditions, points: Array, values: Array) -> tuple[Ar
     """Points and values for each condition. Where one dips towards zero and back, a point moves to the dip's bottom."""
     signs = jnp.sign(values[1:-1])
     before, here, after = (signs * x for x in (values[:-2], values[1:-1], values[2:]))
-    dips = (here <= before) & (here < after) & (here < 4 * (jnp.maximum(before, after) - here))
+    dips = (here <= before) & (here < after) & (here < _DIP * (jnp.maximum(before, after) - here))
 
     def own(distances: Array) -> Array:
         return jnp.diagonal(jax.vmap(conditions)(distances))
@@ -129,7 +149,9 @@ def _sharpened(conditions: Conditions, points: Array, values: Array) -> tuple[Ar
 
         def narrow(carry: Tree) -> Tree:
             count, low, high, bottom, value = carry
-            left, right = jax.vmap(own)(pair := jnp.stack([0.51 * low + 0.49 * high, 0.49 * low + 0.51 * high]))
+            left, right = jax.vmap(own)(
+                pair := jnp.stack([(low + high) / 2 + way * _SEARCH_GAP * (high - low) for way in (-1, 1)])
+            )
             # At a jump, the lower point may be on the side that is given up. So the best one is remembered.
             falling = side * (right - left) < 0
             best = select(falling, (pair[1], right), (pair[0], left))
@@ -138,7 +160,7 @@ def _sharpened(conditions: Conditions, points: Array, values: Array) -> tuple[Ar
 
         low, high = select(place.any(0), (low, high), (points[0], points[0]))
         first = (jnp.int32(0), low, high, *(jnp.where(place, x, 0).sum(0) for x in (points, values)))
-        bottom, value = while_loop(lambda carry: carry[0] < 24, narrow, first)[3:]
+        bottom, value = while_loop(lambda carry: carry[0] < _SEARCH_STEPS, narrow, first)[3:]
         return jnp.where(place, bottom[None], points), jnp.where(place, value[None], values)
 
     return rarely(dips, search, (points, values))

@@ -12,6 +12,10 @@ from ..problem.event import Events
 Conditions = Callable[[Array], Array]
 """From a distance within the last step to all the conditions there."""
 
+_ZERO_POWER, _DIFFERENCE_POWER = 0.6, 0.4
+"""Powers of epsilon, as shares of a step: the time within which a condition counts as at zero, and the span of a
+difference that gives its rate."""
+
 
 class Watch(NamedTuple):
     side: Array
@@ -25,7 +29,7 @@ class Watch(NamedTuple):
     bracket: Array
     """Two distances, between which an event happens."""
     due: Array
-    """The events that may happen there. At the start of a leg, those that happen at once."""
+    """The events that may happen there. At the start of an interval, those that happen at once."""
     window: Array
     """The longest stretch over which samples are expected to follow the conditions."""
 
@@ -55,7 +59,7 @@ class Watch(NamedTuple):
 
         The conditions were `before` it, which is at zero for an event that was `located`.
         """
-        slack = jnp.finfo(size.dtype).eps ** 0.6 * magnitude(self.rate) * size
+        slack = jnp.finfo(size.dtype).eps ** _ZERO_POWER * magnitude(self.rate) * size
         at_zero = magnitude(after) <= jnp.where(located, 2 * magnitude(before), 0) + slack
         kept = jnp.where(own, at_zero, jnp.sign(after) == jnp.sign(before))
         side = jnp.where(kept, self.side, jnp.sign(after))
@@ -77,7 +81,7 @@ def fired(directions: tuple[int, ...], side: Array, values: Array) -> Array:
 
 def difference_span(distance: Array, size: Array) -> Array:
     eps = jnp.finfo(distance.dtype).eps
-    return jnp.maximum(magnitude(size) * eps**0.4, 4 * eps * distance)
+    return jnp.maximum(magnitude(size) * eps**_DIFFERENCE_POWER, 4 * eps * distance)
 
 
 def rate_of(conditions: Conditions, distance: Array, size: Array) -> Array:

@@ -85,7 +85,8 @@ class SolveLoop:
         moved = turn.live & outcome.accepted
         serves = moved & (~starting | method.start_interpolates)
 
-        watch, happens = control.watch, jnp.bool_(False)
+        watch = control.watch
+        happens: Array = jnp.bool_(False)
         if watch is not None:
             ivp_, method_, following = detached((ivp, method, self._after_step(position, state, moved, serves)))
             conditions, began = conditions_along(ivp_, method_, following), following.progress.began
@@ -107,7 +108,7 @@ class SolveLoop:
         # The start of an empty interval between two jumps is no step.
         has_length = position.progress.interval is None or state.step.dt > 0
         steps = control.steps + (outcome.accepted & (~starting | method.start_is_step & has_length)).astype(int)
-        work = Work(*(x + jnp.asarray(more, x.dtype) for x, more in zip(control.work, outcome.work)))
+        work = Work(*(x + jnp.asarray(more, jnp.result_type(x)) for x, more in zip(control.work, outcome.work)))
         counted = select(
             turn.live,
             Control(mode, code, steps, control.attempts + 1, work, memory, watch),
@@ -125,7 +126,9 @@ class SolveLoop:
         """If the step `serves`, output may come from all of it."""
         old, t = position.progress, state.step.t
         began = None if old.began is None else jnp.where(moved, jnp.where(old.served < 0, 0, old.served), old.began)
-        pieces = None if old.pieces is None else old.pieces + (serves & (t > began)).astype(old.pieces.dtype)
+        pieces = old.pieces
+        if pieces is not None and began is not None:
+            pieces += (serves & (t > began)).astype(pieces.dtype)
         return Position(
             *state, old._replace(served=jnp.where(serves, t, old.served), moved=moved, began=began, pieces=pieces)
         )
@@ -183,12 +186,13 @@ class SolveLoop:
         live = control.mode == CROSS
         following, y_before, consistent = self._crossed(position, live)
         ivp, method, old, new, y_before = detached((self.ivp, self.method, position, following, y_before))
-        watch, mode, lasted = control.watch, jnp.int32(START), jnp.zeros_like(old.step.t)
+        watch, mode = control.watch, jnp.int32(START)
+        lasted: Array = jnp.zeros_like(old.step.t)
         if watch is not None:
-            values = (ivp.conditions(old.progress.served, y) for y in (y_before, new.values.y))
+            before, after = (ivp.conditions(old.progress.served, y) for y in (y_before, new.values.y))
             lasted = old.progress.served - old.interval(ivp).origin
             watch, lasted = locating.after_crossing(
-                ivp, watch, old.occurrence.event, *values, old.step.dt, lasted, old.at_origin
+                ivp, watch, old.occurrence.event, before, after, old.step.dt, lasted, old.at_origin
             )
             mode = jnp.where(watch.due.any(), LOCATE, mode)
         code = first_failure((~consistent, Status.NEWTON_FAILED), before=control.code)
@@ -198,7 +202,8 @@ class SolveLoop:
 
     def _crossed(self, position: Position, live: Array) -> tuple[Position, Vector, Array]:
         """The start of the next interval, the solution just before it, and whether any constraints could be met."""
-        ivp, progress, y, event = self.ivp, position.progress, position.values.y, jnp.int32(-1)
+        ivp, progress, y = self.ivp, position.progress, position.values.y
+        event: Array = jnp.int32(-1)
         if progress.occurrence is not None:
             event = progress.occurrence.event
             y = select(event >= 0, self.method.interpolate(ivp, position.state, progress.served), y)
@@ -220,6 +225,9 @@ class SolveLoop:
 
     def moved(self, position: Position) -> Array:
         return position.progress.moved
+
+    def failed(self, control: Control) -> Array:
+        return control.code != OK
 
     def leave(self, position: Position) -> results.End:
         return results.end_of(self.ivp, self.method, position)

@@ -90,12 +90,12 @@ def solution(ivp: IVP, method: Method[Tree, Tree], end: End, summary: Summary, r
         block_times=last + method.nodes * dt,
         dt=dt,
         steps=summary.steps,
-        evals=summary.work.evals,
+        evals=jnp.asarray(summary.work.evals),
         code=summary.code,
         t=end.t,
         event=event,
         event_count=events,
-        factorizations=summary.work.factorizations,
+        factorizations=jnp.asarray(summary.work.factorizations),
     )
     if "ys" in rows:
         ys = rows["ys"][1] if ivp.events is None else _reached(*rows["ys"])

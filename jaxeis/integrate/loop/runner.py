@@ -24,6 +24,8 @@ _SAVED_STATES = 170
 """A solve may hold this many until its gradient is taken, whatever their size. Diffrax holds about as many."""
 _SAVED_BYTES, _STIFF_SAVED_BYTES = 2**18, 2**21
 """Or this much, if that is more; where a scan has many solves, each holds it. A stiff step costs more to take again."""
+_USUAL_PASSES = (24, 96)
+"""The steps of a usual solve: with the few stages that serve loose tolerances, and with more."""
 
 
 def run_loop(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array) -> Solution:
@@ -62,12 +64,12 @@ def _run(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array, in
     types = [jax.typeof(x) for x in args]
 
     def rebuilt(args: list[Array]) -> tuple[IVP, Method[Tree, Tree], Array]:
-        return structure.unflatten(merged(constants, dynamic, args))
+        return jax.tree.unflatten(structure, merged(constants, dynamic, args))
 
     @cache
     def probe_for(wrt: tuple[bool, ...], pushed: bool) -> Probe | None:
         """For a derivative in these arguments. Output times and `save` do not reach the state."""
-        moving, moving_method, _ = structure.unflatten(merged([False] * len(leaves), dynamic, wrt))
+        moving, moving_method, _ = jax.tree.unflatten(structure, merged([False] * len(leaves), dynamic, wrt))
         seeded = any(jax.tree.leaves((moving.y0, moving.span, moving.mass, moving.jumps, moving.events, moving_method)))
         found: list[Probe | None] = []
         jax.make_jaxpr(
@@ -85,8 +87,19 @@ def _run(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array, in
     def directions(sensitivity: Sensitivity) -> dict[int, Callable[[Array], Array]]:
         if (found := probe(sensitivity)) is None:
             return {}
-        places = jax.tree.leaves(structure.unflatten(merged([-1] * len(leaves), dynamic, range(len(args))))[0].field)
+        places = jax.tree.leaves(
+            jax.tree.unflatten(structure, merged([-1] * len(leaves), dynamic, range(len(args))))[0].field
+        )
         return dict(zip(chosen(places, found.parameters), found.direction_makers()))
+
+    def saves(sensitivity: Sensitivity, passes: int) -> bool:
+        """A probe that is carried in the first run pays only if that run can be saved, or if it costs little.
+
+        The rows of dense output and of events are numbered by the steps, so for those both runs must take the same.
+        """
+        if (found := probe(sensitivity)) is None or options.dense or ivp.events is not None:
+            return True
+        return passes > 0 and (any(found.matrices) or passes >= _USUAL_PASSES[len(method.nodes) > 4])
 
     def build(sensitivity: Sensitivity | None, given: list[Array]) -> SolveLoop:
         ivp, method, code = rebuilt(given)
@@ -95,21 +108,18 @@ def _run(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array, in
         return SolveLoop(options, ivp, method, code, sensitivity is not None)
 
     functions, held = _functions(ivp), sum(x.size * x.dtype.itemsize for x in ivp.y0)
+    suits = None if ivp.solver is None else ivp.unknowns <= ivp.solver.most_native
     loop = Loop(
         build=build,
         directions=directions,
+        saves=saves,
         timing=chosen(_moves_times(ivp, method, code), dynamic),
         checkpoints=options.checkpoints,
         saved_bytes=max(
             _SAVED_BYTES if ivp.solver is None else _STIFF_SAVED_BYTES,
             _SAVED_STATES * held if isinstance(held, int) else 0,
         ),
-        preference=backend.preference(
-            options.native,
-            ivp.unknowns,
-            backend.MOST_UNKNOWNS if ivp.solver is None else ivp.solver.most_native,
-            (x.program.jaxpr for x in functions),
-        ),
+        preference=backend.preference(options.native, ivp.unknowns, [x.program.jaxpr for x in functions], suits),
         names=ivp.field.coupled.union(*(x.names for x in functions)),
         check_forward_mode=partial(_check_forward_mode, ivp.field.modes),
     )

@@ -102,7 +102,7 @@ def _with_output(grid: _Grid, first: Front, times: Array) -> tuple[Front, Tree]:
     rows, following = (jnp.searchsorted(owners, owners, side).astype(jnp.int32) for side in ("left", "right"))
 
     def piece(front: Front) -> Front:
-        return front._replace(block=None, earlier=None)
+        return front._replace(block=None, earlier=None)  # type: ignore[arg-type]
 
     def keep(front: Front, n: Array, row: Array, pieces: Front) -> tuple[Array, Front]:
         """Each step writes to the next row, until the one that owns it has."""

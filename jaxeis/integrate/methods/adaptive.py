@@ -165,7 +165,7 @@ class Adaptive(ABC, Generic[Choice, Notes]):
         plan = Plan(fraction, self_.choose(ivp_, state_, memory.notes, fraction, fraction * left, turn_))
         step = _placed(state.step, plan, turn)
         cache = self_.prepare(ivp_, detached(step), cache, turn.live)
-        move = _move(state.step, step, turn, cache)
+        move: Move = _move(state.step, step, turn, cache)
         move_, (y, _, slopes) = detached(move), state_.values
 
         probed, tangent = None, memory.probe

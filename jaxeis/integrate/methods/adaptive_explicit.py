@@ -52,6 +52,7 @@ class AdaptiveExplicit(Adaptive[Array, Notes]):
 
     @staticmethod
     def of(ivp: IVP, tableaus: Sequence[Tableau], max_steps: int, compensated_time: bool = False) -> "AdaptiveExplicit":
+        tableaus = tableaus if ivp.unknowns >= constants.FEWEST_WAVE_UNKNOWNS else tableaus[:2]
         tables, facts = StepTables.of(tableaus, short=ivp.jumps is not None), tableaus[0].facts
         return AdaptiveExplicit(
             tables=tables,
@@ -81,7 +82,7 @@ class AdaptiveExplicit(Adaptive[Array, Notes]):
 
     def first_notes(self, ivp: IVP) -> tuple[Notes, Array]:
         notes = Notes(
-            companions.first_team(self.tables, ivp),
+            companions.first_team(self.tables),
             signs.first_signed(ivp.y0) if self.keeps_signs else None,
             jnp.full_like(ivp.span.length, jnp.inf) if len(self.tables.starts) > 1 else None,
         )
@@ -124,7 +125,7 @@ class AdaptiveExplicit(Adaptive[Array, Notes]):
         first, stop = tables.first_row(starting), tables.rows
         if len(tables.starts) > 1:
             all_short = turn.starting & ~any_lane(turn.live & (move.choice == 0))
-            stop = jnp.where(all_short, first + tables.start_evals[1], stop)
+            stop = jnp.where(all_short, first + tables.start_evals[1], stop)  # type: ignore[assignment]
 
         def fill(weights: Array, y: Vector, history: Vector, rest: Vector) -> tuple[stages.Stages, Vector]:
             given = stages.Stages(Partial(IVP.f, ivp.equation), times, weights, y, history, rest)
@@ -145,16 +146,19 @@ class AdaptiveExplicit(Adaptive[Array, Notes]):
         (team, signed, short_dt), norms, is_start = memory.notes, attempt.norms, attempt.is_start
         member = self._member(move.choice, is_start)
         estimate = jnp.where(is_start, norms.total, norms.error)
-        error = estimate if team is None else jnp.maximum(estimate, companions.misfit(attempt))
+        error: Array = estimate if team is None else jnp.maximum(estimate, companions.misfit(attempt))
         error = without_time_noise(attempt, error if self.inhibiting else per_unit_step(attempt, error))
         if signed is not None:
-            limits = (self.tables.powers[0], constants.FAINT_GROWTH, member.real_extent)
+            limits = (self.tables.powers[0], constants.FAINT_GROWTH, member.extents[0])
             error, kept = signs.keep_signs(attempt, error, signed, *limits)
         verdict = self.judge(attempt, memory, error, member.power, motion)
         if signed is not None:
             signed = select(verdict.accepted, kept, signed)
+        evals = jnp.where(is_start, pick(self.tables.start_evals, move.choice), self.terms)
         if team is not None:
-            team = companions.next_team(self.tables, team, attempt, verdict)
+            team, looks = companions.next_team(self.tables, team, attempt, verdict)
+            evals += looks
+            verdict = companions.steadied(self.tables, team, attempt, verdict)
         if short_dt is not None:
             # A short start tells only whether it serves. The controller learns nothing from it.
             short = is_start & (move.choice == 1)
@@ -167,7 +171,6 @@ class AdaptiveExplicit(Adaptive[Array, Notes]):
                 accepted=error <= 1, restart=short, code=jnp.int32(0), controller=memory.controller
             )
             verdict = select(short & (attempt.dt > self.limits.shortest(attempt.t)), unjudged, verdict)
-        evals = jnp.where(is_start, pick(self.tables.start_evals, move.choice), self.terms)
         return Review(verdict, Notes(team, signed, short_dt), Work(evals))
 
     def diagnose(

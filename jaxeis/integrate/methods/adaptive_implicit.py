@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ...runtime import mesh
 from ...runtime.arrays import Array, cast, detached, select, static, take
@@ -18,7 +19,7 @@ from ..problem.status import Status
 from . import collocation, implicit_guards, implicit_step, linearization
 from .adaptive import Adaptive, Memory, Move, Review
 from .constraints import Constraints, has_constraints
-from .history import History, interpolation_weights
+from .history import History, powers_of
 from .implicit_step import ImplicitTables, Newton
 from .linearization import Linearization, Setup, Usage
 from .protocol import State, Step, Turn, Work
@@ -77,10 +78,9 @@ class AdaptiveImplicit(Adaptive[Linearization, Notes]):
         return take(slopes, 0)
 
     def value(self, history: History, dt: Array, since: Array) -> Vector:
-        share = since / jnp.where(dt == 0, 1, dt)
-        return history.at(
-            weighted_sum(interpolation_weights(self.terms, dt, since, share), Stacked(history.slopes)), share
-        )
+        theta, k = since / jnp.where(dt == 0, 1, dt), np.arange(self.terms)
+        weights = (since * powers_of(theta, self.terms) - theta * dt * (-1.0) ** k) * (1 / (k + 1))
+        return history.at(weighted_sum(weights, Stacked(history.slopes)), theta)
 
     def consistent(self, ivp: IVP, t: Array, y: Vector, live: Array) -> tuple[Vector, Array]:
         if not has_constraints(ivp):
@@ -95,7 +95,7 @@ class AdaptiveImplicit(Adaptive[Linearization, Notes]):
         return linearization.set_up(ivp, step.plan.choice, cache, live)
 
     def first_notes(self, ivp: IVP) -> tuple[Notes, Linearization]:
-        usage, mass = linearization.first_usage(ivp), ivp.mass and ivp.mass.matrix
+        usage, mass = linearization.first_usage(ivp), None if ivp.mass is None else ivp.mass.matrix
         side = jnp.sign(ivp.y0[0]) if mass is None or mass.pattern and mass.pattern.is_diagonal else None
         return Notes(usage, signs.first_signed(ivp.y0), jnp.int32(mass is None), side), usage.last
 

@@ -89,7 +89,7 @@ class Automatic:
     def _own_memory(self, implicit: bool, memory: Memory) -> adaptive.Memory[Tree]:
         shared, terms = memory.shared, self._method(implicit).terms
         probe = shared.probe and shared.probe._replace(history=take(shared.probe.history, slice(terms)))
-        return shared._replace(notes=shared.notes[implicit], probe=probe)
+        return shared._replace(notes=shared.notes[implicit], probe=probe)  # type: ignore[arg-type]
 
     def _shared(self, own: adaptive.Memory[Tree], notes: tuple[Tree, Tree]) -> adaptive.Memory[Tree]:
         return own._replace(
@@ -111,18 +111,19 @@ class Automatic:
             # This is a loop of one pass or none, which works in place where a branch would copy the cache.
             own = turn._replace(live=turn.live & (memory.is_implicit == implicit))
             once = partial(
-                lambda implicit, own, c: (c[0] & False, self._attempt(implicit, ivp, *c[1], own)), implicit, own
+                lambda implicit, own, c: (c[0] & False, self._attempt(implicit, ivp, own, *c[1])), implicit, own
             )
             found = mesh.while_loop(lambda c: c[0], once, (any_lane(own.live), found))[1]
         return found
 
     def _attempt(
-        self, implicit: bool, ivp: IVP, state: State[History], memory: Memory, cache: Setup, other: Outcome, turn: Turn
+        self, implicit: bool, ivp: IVP, turn: Turn, state: State[History], memory: Memory, cache: Setup, other: Outcome
     ) -> tuple[State[History], Memory, Setup, Outcome]:
         """By one of the methods. The lanes that are not live keep the `other` outcome."""
         given = (self._own(implicit, state), self._own_memory(implicit, memory), cache, turn)
         own, own_memory, cache, (verdict, _, work), attempt = self._method(implicit).try_step(ivp, *given)
-        moved, evidence, changes = turn.live & verdict.accepted, memory.evidence, jnp.bool_(False)
+        moved, evidence = turn.live & verdict.accepted, memory.evidence
+        changes: Array = jnp.bool_(False)
         if not implicit:
             evidence, changes = _detect_stiffness(evidence, attempt, verdict.accepted, turn.live)
             work = work._replace(evals=work.evals + stiffness.EVALS * (evidence.looks - memory.evidence.looks))
@@ -193,7 +194,7 @@ class Automatic:
 
 
 def _detect_stiffness(evidence: Evidence, attempt: Attempt, accepted: Array, live: Array) -> tuple[Evidence, Array]:
-    """Whether the solution is far smoother than explicit steps can use, and the Jacobian's fastest mode explains why."""
+    """Whether the solution is far smoother than explicit steps can use, and the fastest mode explains why."""
     ivp, curvature = attempt.ivp, jnp.sqrt(attempt.norms.curvature)
     level = ivp.required_accuracy.level
     # The step is about √(curvature × level) of the solution's time scale, and one of order 6 could be level^(1/6).
@@ -208,6 +209,5 @@ def _detect_stiffness(evidence: Evidence, attempt: Attempt, accepted: Array, liv
         is_slow = curvature * level < constants.SLOW_SOLUTION**2
         return due & (reach > jnp.where(is_slow, constants.STIFF_REACH, constants.SURELY_STIFF_REACH))
 
-    return Evidence(jnp.where(due, 0, suspect), evidence.looks + due.astype(jnp.int32)), rarely(
-        due, look, jnp.zeros_like(due)
-    )
+    no: Array = jnp.zeros_like(due)
+    return Evidence(jnp.where(due, 0, suspect), evidence.looks + due.astype(jnp.int32)), rarely(due, look, no)

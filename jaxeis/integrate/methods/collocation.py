@@ -25,6 +25,10 @@ NODES, GAMMA = _ZEROS / _ZEROS[-1], float(1 / _ZEROS[-1])
 EVALS = _SWEEPS * (STAGES + 1)
 _CHECKED = 0.85
 """The fraction of a step near which the polynomial's defect is largest."""
+_DEFECT_FACTOR = 3.0
+"""The error within the step is about this many times `GAMMA` times the damped defect there."""
+_IDLE = 0.01
+"""Sweeps that change the defect by less than this share have achieved nothing."""
 
 
 class Collocation(NamedTuple):
@@ -67,12 +71,14 @@ def collocate(
         coupled = np.arange(STAGES + 1) < STAGES
         found = mesh.scan(substitute, jnp.zeros_like(y), (times_rows(into, defects), coupled))[1]
         change = times_rows(back, found[:STAGES])
-        errors = jnp.stack([3 * GAMMA * found[STAGES], times_rows(integrals[STAGES - 1 : STAGES], change)[0]])
+        errors = jnp.stack(
+            [_DEFECT_FACTOR * GAMMA * found[STAGES], times_rows(integrals[STAGES - 1 : STAGES], change)[0]]
+        )
         return Collocation(last.slopes + change, errors), defects[STAGES - 1]
 
     found, defects = mesh.scan(
         sweep, Collocation(*(repeated(jnp.zeros_like(y), n) for n in (STAGES, 2))), None, _SWEEPS
     )
     # If the sweeps have achieved nothing, the solve is no measure of the error either.
-    idle = jnp.abs(defects[-1] - defects[0]).max() < 0.01 * jnp.abs(defects[0]).max()
+    idle = jnp.abs(defects[-1] - defects[0]).max() < _IDLE * jnp.abs(defects[0]).max()
     return found._replace(errors=jnp.where(idle, defects[-1][None], found.errors))

@@ -1,26 +1,44 @@
 """Which of a leader and its companions takes the next explicit step."""
 
+from math import log
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
-from ...runtime.arrays import Array
-from ..control import constants
+from ...runtime import mesh
+from ...runtime.arrays import Array, add, scale, select, subtract, take
+from ...runtime.lanes import rarely
+from ..control import constants, stiffness
 from ..control.attempt import Attempt
 from ..control.controller import Verdict
-from ..problem.ivp import IVP
+from ..problem.ivp import Vector
 from .step_tables import StepTables
 
-LEADER, COMPANION = 0, 1
+LEADER, COMPANION, WAVE = range(3)
+_LOOK_EVALS = 2
+
+
+class Waves(NamedTuple):
+    """The eigenvalue λ of the Jacobian that the roughest part of recent steps shows, and what has come of it."""
+
+    log_rate: Array
+    """Of |λ|."""
+    decay: Array
+    """The cosine of its angle to the negative real axis: 1 for a decay, and 0 for a wave."""
+    evidence: Array
+    """The steps that speak for a change: to the companion for waves, or away from it. Below 0, those to wait."""
 
 
 class Team(NamedTuple):
     member: Array
     """The scheme for the next step."""
+    waves: Waves | None
 
 
-def first_team(tables: StepTables, ivp: IVP) -> Team | None:
-    return Team(jnp.int32(LEADER)) if len(tables.steps) > 1 else None
+def first_team(tables: StepTables) -> Team | None:
+    waves = Waves(jnp.float32(-jnp.inf), jnp.float32(0.5), jnp.float32(0)) if tables.watches_waves else None
+    return Team(jnp.int32(LEADER), waves) if len(tables.steps) > 1 else None
 
 
 def misfit(attempt: Attempt) -> Array:
@@ -31,11 +49,71 @@ def misfit(attempt: Attempt) -> Array:
     return jnp.where(attempt.is_start, 0, attempt.norms.check * constants.MISFIT_SLACK**-2)
 
 
-def next_team(tables: StepTables, team: Team, attempt: Attempt, verdict: Verdict) -> Team:
-    """The companion takes over where the solution curves little over a step, or where the leader is unstable."""
-    least = constants.COMPANION_CURVATURE * constants.COMPANION_PER_POWER ** (tables.powers[COMPANION] - 6)
+def next_team(tables: StepTables, team: Team, attempt: Attempt, verdict: Verdict) -> tuple[Team, Array | int]:
+    """The companion takes over where the solution curves little over a step, or where the leader is unstable.
+
+    The second result is the evaluations of `f` that the choice took.
+    """
+    usual = constants.COMPANION_CURVATURE * constants.COMPANION_PER_POWER ** (tables.powers[COMPANION] - 6)
     serving = team.member != LEADER
-    least = jnp.where(serving & ~attempt.is_start, constants.COMPANION_HYSTERESIS * least, least)
+    least = jnp.where(serving & ~attempt.is_start, constants.COMPANION_HYSTERESIS * usual, usual)
     unstable = (misfit(attempt) > attempt.norms.error) & (misfit(attempt) > attempt.rounding)
     serves = jnp.where(verdict.accepted, attempt.norms.curvature < least**2, serving) | unstable
-    return Team(serves.astype(jnp.int32))
+    if team.waves is None:
+        return Team(serves.astype(jnp.int32), None), 0
+    waving, waves, looked = _watch_waves(team.waves, team.member == WAVE, attempt)
+    return Team(jnp.where(waving, WAVE, serves.astype(jnp.int32)), waves), _LOOK_EVALS * looked.astype(int)
+
+
+def _watch_waves(last: Waves, waving: Array, attempt: Attempt) -> tuple[Array, Waves, Array]:
+    """Whether stability along the imaginary axis is what limits the step; and whether `f` had to be looked at.
+
+    Where one mode dominates the roughest part of the states, that of the slopes is λ times it.
+    """
+    assert attempt.trial.mode is not None
+    states, slopes = attempt.trial.mode
+    a, b, both = map(attempt.norm, (states, slopes, add(states, slopes)))
+    usable = ~attempt.is_start & (a * b > 0) & (both < jnp.inf)
+    a, b = (jnp.where(usable, x, 1) for x in (a, b))
+    log_dt = jnp.log(attempt.dt).astype(jnp.float32)
+    seen = (
+        (0.5 * jnp.log(b / a)).astype(jnp.float32) - log_dt,
+        ((a + b - both) / (2 * jnp.sqrt(a * b))).astype(jnp.float32),
+    )
+    fading = jnp.where(waving, constants.WAVE_STEADY_FADING, jnp.float32(constants.WAVE_FADING))
+    log_rate = jnp.where(last.log_rate > -jnp.inf, fading * last.log_rate + (1 - fading) * seen[0], seen[0])
+    decay = constants.WAVE_FADING * last.decay + (1 - constants.WAVE_FADING) * seen[1]
+    log_rate, decay = select(usable, (log_rate, decay), last[:2])
+
+    reach = jnp.where(decay < constants.WAVE_DECAY, jnp.exp(log_rate + log_dt), 0)
+    suspect = jnp.where(
+        last.evidence < 0, last.evidence + 1, jnp.maximum(last.evidence + reach - constants.WAVE_SUSPECT_REACH, 0)
+    )
+    evidence = jnp.where(waving, jnp.where(reach > constants.WAVE_PAYING_REACH, 0, last.evidence + 1), suspect)
+    due = ~waving & usable & (evidence >= constants.WAVE_EVIDENCE)
+    begins = rarely(due, lambda: jnp.logical_and(due, _is_linear(attempt, states, slopes, b)), jnp.zeros_like(due))
+    ends = waving & ((evidence >= constants.WAVE_TRIAL_STEPS) | (reach == 0))
+    evidence = jnp.where(begins | ends, 0, jnp.where(due, -constants.WAVE_WAIT, evidence))
+    return begins | waving & ~ends, Waves(log_rate, decay, evidence), due
+
+
+def _is_linear(attempt: Attempt, states: Vector, slopes: Vector, size: Array) -> Array:
+    """Whether the Jacobian times the step maps these `states` to these `slopes`, whose norm is `size`."""
+    ivp, y = attempt.ivp, attempt.y_old
+    nudge = stiffness.difference_step(ivp, y) / jnp.maximum(stiffness.length(ivp, states), 1e-30)
+    both = mesh.scan(lambda _, x: (None, attempt.slope(0.0, add(y, scale(x * nudge, states)))), None, np.arange(2.0))[1]
+    mapped = scale(ivp.span.direction * attempt.dt / nudge, subtract(take(both, 1), take(both, 0)))
+    return attempt.norm(subtract(mapped, slopes)) < constants.WAVE_CONFIRMED**2 * size
+
+
+def steadied(tables: StepTables, team: Team, attempt: Attempt, verdict: Verdict) -> Verdict:
+    """The verdict, with a next step that suits the companion for waves, if that is to take it."""
+    if team.waves is None:
+        return verdict
+    controller, share = verdict.controller, constants.WAVE_EXTENT_SHARE
+    most = jnp.log(share * tables.steps[WAVE].extents[1] / attempt.dt).astype(jnp.float32) - team.waves.log_rate
+    change = jnp.where(verdict.accepted, constants.WAVE_DAMPING * controller.change, controller.change)
+    change = jnp.maximum(jnp.minimum(change, most), jnp.minimum(change, log(constants.SMALLEST_RATIO)))
+    dt = jnp.minimum(attempt.dt * jnp.exp(change).astype(float), attempt.ivp.required_accuracy.max_dt)
+    steady = (team.member == WAVE) & ~attempt.is_start & ~verdict.restart
+    return verdict._replace(controller=select(steady, controller._replace(dt=dt, change=change), controller))

@@ -17,7 +17,7 @@ from ..problem.tolerance import magnitudes
 _ITERATIONS, _SHORTEST = 100, 1e-12
 """The most steps of Newton's method, and the least share of one that is tried."""
 _SHIFT = 1e-10
-"""What the constraints' rows are multiplied by, as a share of the span. A user's solve takes it for a very short step."""
+"""The factor on the constraints' rows, as a share of the span. A user's solve takes it for a very short step."""
 _ROUNDINGS, _PATIENCE = 30, 8
 """A change of so many roundings of the largest component is noise, once this many iterations have been made."""
 _START_SLACK = 10

@@ -34,7 +34,7 @@ from ...runtime.sums import Stacked, increment, minus, polynomial, product, weig
 from ...schemes import order
 from ..control.attempt import Trial
 from ..problem.ivp import Slope, Vector
-from .history import History, interpolation_weights, powers_of
+from .history import History, powers_of
 from .step_tables import Member, StepTables
 
 _LONG_ROWS = 24
@@ -56,22 +56,19 @@ def rate(tables: StepTables, slopes: Vector) -> Vector:
     return unstack(slopes)[int(tables.nodes.argmax())]
 
 
-def _from_differences(weights: Array, total: Array | float, slopes: list[Vector]) -> Vector:
-    """Σ weights[j] slopes[j]. The weights are large, and their `total` is known better than they are."""
-    known = isinstance(weights, np.ndarray)
-    parts = np.append(weights[:-1], total) if known else [*jnp.unstack(weights)[:-1], total]
-    return weighted_sum(parts, [*minus(slopes[:-1], slopes[-1]), slopes[-1]])
-
-
 def _stretched(tables: StepTables, slopes: Vector, ratio: Array) -> list[Vector]:
-    """The Nordsieck coefficients for a step `ratio` times as long."""
+    """The Nordsieck coefficients for a step `ratio` times as long.
+
+    They come from differences of the slopes, as their weights are large, and sum to 0 only up to rounding.
+    """
     rows = unstack(slopes)
     if is_traced(tables.to_nordsieck):
         differences = jax.tree.map(lambda x, last: x - last[None], slopes, rows[-1])
         found = unstack(product(tables.to_nordsieck, Stacked(differences)).tree)
         found[0] = add(found[0], rows[-1])
     else:
-        found = [_from_differences(weights, float(k == 0), rows) for k, weights in enumerate(tables.to_nordsieck)]
+        terms = [*minus(rows[:-1], rows[-1]), rows[-1]]
+        found = [weighted_sum(np.append(x[:-1], k == 0), terms) for k, x in enumerate(tables.to_nordsieck)]
     return [scale(ratio**k, x) if k else x for k, x in enumerate(found)]
 
 
@@ -79,9 +76,9 @@ def value(tables: StepTables, history: History, dt: Array, since: Array) -> Vect
     """The solution within a step of `dt`, at a time `since` its end."""
     theta = since / jnp.where(dt == 0, 1, dt)
     share = theta * polynomial([cast(x, theta) for x in tables.spread], theta)
-    weights = interpolation_weights(len(tables.nodes), dt, since, share)
-    on_slopes = (weights[:, None] * tables.to_nordsieck).sum(0)
-    return history.at(_from_differences(on_slopes, weights[0], unstack(history.slopes)), share)
+    whole = (tables.means * (-1.0) ** np.arange(len(tables.means))[:, None]).sum(0)
+    weights = since * polynomial(list(tables.means), 2 * theta + 1) - share * dt * whole
+    return history.at(weighted_sum(weights, Stacked(history.slopes)), share)
 
 
 def in_a_loop(
@@ -104,14 +101,19 @@ def in_a_loop(
     weights = dt * weights
     stages, rows = fill(weights[:count], y, history, repeated(zeros_like(y), count - terms))
 
-    found, error, check = (weighted_sum(x, Stacked(rows)) for x in jnp.unstack(weights[count:]))
+    found, error, check = (weighted_sum(x, Stacked(rows)) for x in _mended(tables, member, ratio, *weights[count:]))
     history = mesh.cond(
         starting, lambda: product(member.to_history, Stacked(rows)).tree, lambda: take(rows, slice(-terms, None))
     )
     samples = tuple((stages.state(i, rows), get(rows, i)) for i in select(starting, *tables.samples[::-1]))
     early = select(starting, take(rows, tables.first_row(True)), rate(tables, slopes))
     change = scale(dt, subtract(rate(tables, history), early))
-    return _mended(tables, member, Trial(found, history, error, check, change, samples), ratio)
+    mode = None
+    if tables.watches_waves:
+        roughest = tables.to_nordsieck[-1]
+        in_states = (roughest[:, None] * weights[count - terms : count]).sum(0)
+        mode = weighted_sum(in_states, Stacked(rows)), weighted_sum(dt * roughest, Stacked(history))
+    return Trial(found, history, error, check, change, samples, mode=mode)
 
 
 def alone(
@@ -145,21 +147,26 @@ def written_out(
     for row, time in zip(weights, tables.nodes[len(states) :] + 1):
         states.append(increment(y, dt, row[: len(terms)], terms))
         terms.append(slope(time, states[-1]))
-    found, error, check = (scale(dt, weighted_sum(row, terms)) for row in weights[count:])
+    found, error, check = _mended(tables, member, ratio, *(scale(dt, weighted_sum(x, terms)) for x in weights[count:]))
     early, late = int(tables.nodes.argmin()), int(tables.nodes.argmax())
     samples = tuple((states[i], terms[count + i]) for i in (early, late))
     change = scale(dt, subtract(terms[count + late], terms[0]))
-    return _mended(tables, member, Trial(found, stack(terms[count:]), error, check, change, samples), ratio)
+    mode = None
+    if tables.watches_waves:
+        mode = tuple(weighted_sum(tables.to_nordsieck[-1], x) for x in (states, scale(dt, terms[count:])))
+    return Trial(found, stack(terms[count:]), error, check, change, samples, mode=mode)
 
 
-def _mended(tables: StepTables, member: Member, trial: Trial, ratio: Array) -> Trial:
-    """A change of step breaks C4. The error estimate measures the very term that then gets through."""
+def _mended(tables: StepTables, member: Member, ratio: Array, found: Tree, error: Tree, check: Tree) -> list[Tree]:
+    """The increment, the error and the check, or their weights, after a change of step.
+
+    That change breaks C4, and the error estimate measures the very term that then gets through.
+    """
     if not tables.mends_defects:
-        return trial
+        return [found, error, check]
     missed, seen = (polynomial(list(x), ratio - 1) for x in member.defects)
-    fault = scale(missed * seen / (seen**2 + _LEAST_SEEN * member.defects[1, 0] ** 2), trial.error)
-    check = subtract(trial.check, fault) if len(tables.steps) > 1 else trial.check
-    return trial._replace(increment=subtract(trial.increment, fault), check=check)
+    fault = scale(missed * seen / (seen**2 + _LEAST_SEEN * member.defects[1, 0] ** 2), error)
+    return [subtract(found, fault), error, subtract(check, fault) if len(tables.steps) > 1 else check]
 
 
 def _with_known_entries(members: Sequence[Member], index: Array) -> Member:

@@ -260,7 +260,8 @@ class FixedExplicit:
         work, failed = self.work(starts, 1 - starts, detached(following.values.newton))
         yes, no = jnp.bool_(True), jnp.bool_(False)
         outcome = Outcome(yes, memory >= count, no, no, first_failure((failed, Status.NEWTON_FAILED)), work)
-        return *select(turn.live, (following, memory + 1), (state, memory)), None, outcome
+        state, memory = select(turn.live, (following, memory + 1), (state, memory))
+        return state, memory, None, outcome
 
     def replay(self, ivp: IVP, before: State[Front], after: State[Front], cache: None, turn: Turn) -> State[Front]:
         # A lane that is not live must not step from a block that may be NaN.

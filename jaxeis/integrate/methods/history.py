@@ -6,7 +6,6 @@ The slopes stand for a polynomial, Σ_k nordsieck[k] θ^k, where θ is the time 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from ...runtime.arrays import Array, add, repeated, scale, subtract, zeros_like
 from ..problem.ivp import Vector
@@ -24,18 +23,12 @@ class History(NamedTuple):
         return History(y, y, repeated(zeros_like(y), rows))
 
     def at(self, integral: Vector, share: Array) -> Vector:
-        """The state within the step, from the sum that `interpolation_weights` gives for this `share`."""
+        """The state within the step, from an `integral` of the slopes that begins at the step's end.
+
+        Over the whole step, that integral misses the change in the state. So this `share` of the change takes the place
+        of that share of the whole integral, which the caller has taken out. It goes from -1 to 0 over the step.
+        """
         return add(self.y, add(integral, scale(share, subtract(self.y, self.y_old))))
-
-
-def interpolation_weights(terms: int, dt: Array, since: Array, share: Array) -> Array:
-    """Weights of the Nordsieck coefficients, for the integral of the slopes from the step's end to a time `since` it.
-
-    That integral misses the state at the step's beginning. `share` of the misfit is made up for: it is 0 at the
-    step's end, and -1 at its beginning.
-    """
-    k = np.arange(terms)
-    return (since * powers_of(since / jnp.where(dt == 0, 1, dt), terms) - share * dt * (-1.0) ** k) * (1 / (k + 1))
 
 
 def powers_of(x: Array, count: int) -> Array:

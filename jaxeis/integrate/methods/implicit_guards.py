@@ -33,7 +33,7 @@ def crosses_zero_wrongly(attempt: Attempt, error: Array, side: Array) -> tuple[A
     """
     (old,), (new,), mass = attempt.y_old, attempt.y_new, attempt.ivp.mass
     way, flipped = jnp.sign(new), jnp.sign(old) != jnp.sign(new)
-    doubtful = (side * way < 0) & (flipped | (abs(new) > abs(old))) & (error <= 1)
+    doubtful = (side * way < 0) & (flipped | (jnp.abs(new) > jnp.abs(old))) & (error <= 1)
     onward = way if mass is None else way * jnp.sign(mass.matrix.values).astype(way.dtype)
 
     def examine() -> tuple[jax.Array, jax.Array]:
@@ -46,5 +46,5 @@ def crosses_zero_wrongly(attempt: Attempt, error: Array, side: Array) -> tuple[A
 
     wrong, crossed = rarely(doubtful, examine, (jnp.bool_(False), jnp.zeros_like(doubtful)))
     (atol,) = attempt.ivp.required_accuracy.tolerance.bounds([jnp.zeros_like(new)])
-    clear = abs(new) > constants.CLEAR_OF_ZERO * atol
-    return wrong, jnp.where(crossed | clear | (side == 0), way, side), doubtful.any()
+    clear = jnp.abs(new) > constants.CLEAR_OF_ZERO * atol
+    return wrong, jnp.where(crossed | clear | (side == 0), way, side), jnp.any(doubtful)

@@ -75,7 +75,7 @@ def step(
 ) -> Trial:
     """With `atol`, a second Newton step for the last entry follows, and shows whether the matrix still serves."""
     stages, size, gamma, checks = len(tables.nodes), cast(dt, y), float(tables.gamma), atol is not None
-    least = constants.LEAST_NUDGE_ROUNDINGS * float(jnp.finfo(y.dtype).eps) * abs(y)
+    least = constants.LEAST_NUDGE_ROUNDINGS * float(jnp.finfo(y.dtype).eps) * jnp.abs(y)
     least = (least + constants.LEAST_NUDGE_TOLERANCES * (0 if atol is None else atol)) / jnp.where(
         size == 0, 1, jnp.abs(size)
     )

@@ -1,8 +1,8 @@
 """An explicit block scheme as tables, for steps of any size.
 
 The old block is reduced to the state at its end and the polynomial through its slopes. Stretching that polynomial gives
-the slopes that equal steps of the new size would have had. A step is then a Runge-Kutta step whose first rows are known,
-and a start is one that fills those rows itself. So both are a `Member`: a table for the same loop over rows.
+the slopes that equal steps of the new size would have had. A step is then a Runge-Kutta step whose first rows are
+known, and a start is one that fills those rows itself. So both are a `Member`: a table for the same loop over rows.
 """
 
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ from ...runtime.arrays import Array, is_traced, magnitude, namespace, select, st
 from ...schemes.order import (
     entry_defects,
     integral_weights,
+    mean_weights,
     node_integral,
     power_weights,
     product,
@@ -52,18 +53,20 @@ class Member(NamedTuple):
     """From the rows to the slopes at the nodes."""
     power: Array
     """The error estimate goes with this power of the step."""
-    real_extent: Array
-    """Of stability; 0 where it is not known."""
+    extents: Array
+    """Of stability along the real and the imaginary axis; 0 where they are not known."""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class StepTables:
-    """A scheme with `A = 1 aᵀ`, its companions on the same nodes, and their starts. Every entry lies within its step."""
+    """A scheme with `A = 1 aᵀ`, its companions on the same nodes, and their starts. All entries lie within the step."""
 
     nodes: Array
     to_nordsieck: Array
     """From the slopes at the nodes."""
+    means: Array
+    """[k, j]: the weight of slope j in the mean of the slopes from the step's end to θ, as the factor of (2θ + 1)^k."""
     spread: Array
     """The polynomial `share(θ) / θ`, by which output between the steps makes up for their misfit."""
     steps: list[Member]
@@ -82,6 +85,11 @@ class StepTables:
     @property
     def rows(self) -> int:
         return len(self.steps[0].times)
+
+    @property
+    def watches_waves(self) -> bool:
+        """Whether a third member, which is wide along the imaginary axis, may take over."""
+        return len(self.steps) > 2
 
     def first_row(self, starting: Array | bool) -> Array | int:
         """The first that is evaluated. The starts share theirs."""
@@ -112,11 +120,11 @@ class StepTables:
         powers = [degree + 1 for degree in degrees] + [min(degrees[0] + 1, x.order) for x in starts]
         members = [
             _start(x, fine, degrees[0], constant[0], rows, rows - start.evals)._replace(
-                power=np.array(float(power)), real_extent=steps[0].real_extent
+                power=np.array(float(power)), extents=steps[0].extents
             )
             for x, power in zip(starts, powers[len(steps) :])
         ]
-        tables = (nodes, power_weights(fine), _spread(fine), list(steps), members)
+        tables = (nodes, power_weights(fine), _means(fine), _spread(fine), list(steps), members)
         tables = jax.tree.map(lambda x: x.astype(float), tables)
         ends = (0, stages - 1) if is_traced(nodes) else (int(nodes.argmin()), int(nodes.argmax()))
         last = int(np.flatnonzero(start.slots == start.last)[-1])
@@ -162,7 +170,7 @@ def _step(
         defects=product(power_weights(ratios - 1), missed).T,
         to_history=np.eye(rows)[-stages:],
         power=np.array(degree + 1.0),
-        real_extent=np.array(tableau.facts.extents[0] if tableau.facts else 0.0),
+        extents=np.array(tableau.facts.extents if tableau.facts else (0.0, 0.0)),
     )
     return member, (contrast * leading).sum()
 
@@ -186,8 +194,14 @@ def _start(start: Start, nodes: Array, degree: int, constant: Array, rows: int, 
         defects=np.outer([0.0, 1.0], np.eye(stages)[0]),
         to_history=product(value_weights(start.nodes, nodes + 1), on_nodes),
         power=np.zeros(()),
-        real_extent=np.zeros(()),
+        extents=np.zeros(2),
     )
+
+
+def _means(nodes: Array) -> Array:
+    """Powers about the middle of the step have small factors, where those about its end would lose digits."""
+    points = np.polynomial.chebyshev.chebpts1(len(nodes))
+    return product(power_weights(points.astype(nodes.dtype)), mean_weights(nodes, (points - 1) / 2))
 
 
 def _spread(nodes: Array) -> Array:

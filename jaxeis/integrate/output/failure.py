@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from ...runtime.arrays import Array, Mask, Tree, cast, chosen, is_inexact, merged
+from ...runtime.arrays import Array, Mask, Tree, chosen, is_inexact, merged, poisoned
 from ...runtime.routine import Arrays, Routine
 from ..problem.field import Field
 from ..problem.status import OK, Status, first_failure
@@ -15,8 +15,8 @@ from .solution import Solution
 def conclude(field: Field, found: Solution, whole: bool = True, cause: Array | None = None) -> Solution:
     """`found`, with non-finite values noticed, and all its states NaN if the solve failed.
 
-    Unless `ys` holds `whole` states at all its times, it may rightly have NaN. `cause` is a better code for a failure that
-    `found` has.
+    Unless `ys` holds `whole` states at all its times, it may rightly have NaN. `cause` is a better code for a
+    failure that `found` has.
     """
     code = first_failure(
         (field.not_finite((found.y, found.ys if whole else None)), Status.NOT_FINITE), before=found.code
@@ -39,18 +39,12 @@ def spoiled(tree: Tree, ok: Array) -> Tree:
     return jax.tree.unflatten(structure, merged(leaves, smooth, _Spoil(args)(args))) if any(smooth) else tree
 
 
-def _poison(x: Array, sound: Array) -> Array:
-    # 1/1 or 0/0: a solve that succeeds makes no NaN, not even in an unused branch.
-    flag = sound.astype(x.real.dtype)
-    return x * cast(flag / flag, x)
-
-
 class _Spoil(Routine):
     def __init__(self, args: Arrays) -> None:
         self.types = jax.make_jaxpr(self.apply)(args).out_avals
 
     def apply(self, args: Arrays) -> Arrays:
-        return [_poison(x, args[-1]) for x in args[:-1]]
+        return [poisoned(x, args[-1]) for x in args[:-1]]
 
     def pull(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
-        return [_poison(x, args[-1] | (x == 0)) for x in chosen(cotangents, wrt)]
+        return [poisoned(x, args[-1] | (x == 0)) for x in chosen(cotangents, wrt)]

@@ -13,7 +13,7 @@ from .span import Span
 
 
 class EqualSteps(NamedTuple):
-    count: Array | int | None
+    count: Array | int | None  # type: ignore[assignment]
     """The steps over the whole span; None where it is not known how far the solve will go."""
     valid: Flag = True
     too_many: Flag = False

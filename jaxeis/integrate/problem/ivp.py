@@ -13,7 +13,7 @@ from ...runtime import mesh
 from ...runtime.arrays import Array, Flag, Tree, get, static
 from ...runtime.cost import real_size
 from ...runtime.packing import Packing
-from ...runtime.sums import stored
+from ...runtime.sums import stored, stored_if_long
 from ...schemes.scheme import Scheme
 from .counting import EqualSteps
 from .event import Events
@@ -32,7 +32,7 @@ Slope = Callable[[Array, Vector], Vector]
 
 
 class Interval(NamedTuple):
-    """A part of the span between jumps and events, on which the solution is smooth. Its ends are distances from `t0`."""
+    """A part of the span between jumps and events, where the solution is smooth. Its ends are distances from `t0`."""
 
     origin: Array
     goal: Array
@@ -127,13 +127,13 @@ class IVP:
 
     def mean(self, values: Vector) -> Array:
         count = jax.core.max_dim(sum(x.size for x in values), 1)
-        total = reduce(jnp.add, (x.sum() for x in values))
+        total = reduce(jnp.add, (x.sum() for x in stored_if_long(values)))
         share = 1 / count if isinstance(count, int) else 1 / jnp.asarray(count, float)
         return self.field.total(total * share) / self.field.total(1.0) if self.field.coupled else total * share  # type: ignore[arg-type]
 
     def largest(self, values: Vector) -> Array:
         """Or 0, if that is more."""
-        return self.field.largest(reduce(jnp.maximum, (x.max(initial=0) for x in values)))
+        return self.field.largest(reduce(jnp.maximum, (x.max(initial=0) for x in stored_if_long(values))))
 
     def any(self, flags: Vector) -> Array:
         found = reduce(jnp.logical_or, (x.any() for x in flags))
