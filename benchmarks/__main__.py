@@ -8,6 +8,7 @@ import jax
 
 PARTS = [
     "everyday",
+    "arrays",
     "derivatives",
     "equal_steps",
     "models",

@@ -29,7 +29,7 @@ class Run(NamedTuple):
 
 
 class Method(NamedTuple):
-    """`run(problem, setting, ts, tries)`. The setting is a tolerance if `adaptive`, else a number of steps.
+    """`run(problem, setting, ts, tries, jump_ts)`. The setting is a tolerance if `adaptive`, else a number of steps.
 
     It may be traced, for searching. `tries` is the most steps that the run will need; a gradient is given it.
     """
@@ -56,36 +56,41 @@ def _as_default(scheme: jaxeis.Scheme) -> Method:
 
 @cache
 def ours(scheme: Any = None, adaptive: bool = True) -> Method:
-    def run(p: Problem, setting: Any, ts: Any = None, tries: int | None = None) -> Run:
+    def run(p: Problem, setting: Any, ts: Any = None, tries: int | None = None, jump_ts: Any = None) -> Run:
         mode = {"rtol": setting, "atol": setting} if adaptive else {"steps": setting, "max_steps": MOST_STEPS}
-        found = jaxeis.solve(p.f, p.y0, p.t0, p.t1, scheme=scheme, args=p.args, ts=ts, **mode)
+        found = jaxeis.solve(p.f, p.y0, p.t0, p.t1, scheme=scheme, args=p.args, ts=ts, jump_ts=jump_ts, **mode)
         return Run(found.y if ts is None else found.ys, found.evals, found.steps)
 
     return Method("jaxeis", str(getattr(scheme, "name", scheme) or "default"), adaptive, run)
 
 
-def peer(name: str, adaptive: bool = True) -> Method:
-    """A Diffrax solver, in its fastest reverse mode: a checkpoint for every step."""
+def peer(name: str, adaptive: bool = True, checkpoints: str = "every step") -> Method:
+    """A Diffrax solver. Its fastest reverse mode has a checkpoint for every step; its "default" takes less memory."""
     solver, evals_per_step = _DIFFRAX[name]
     extra = solver.tableau.fsal + 2 * adaptive
 
-    def run(p: Problem, setting: Any, ts: Any = None, tries: int | None = None) -> Run:
+    def run(p: Problem, setting: Any, ts: Any = None, tries: int | None = None, jump_ts: Any = None) -> Run:
+        controller: Any = diffrax.ConstantStepSize()
+        if adaptive:
+            controller = diffrax.PIDController(setting, setting, jump_ts=jump_ts)  # type: ignore[call-arg]
         found = diffrax.diffeqsolve(
             diffrax.ODETerm(p.f),  # type: ignore[arg-type]
             solver,
             p.t0,
             p.t1,
             None if adaptive else (p.t1 - p.t0) / setting,
-            jnp.asarray(p.y0),
+            jax.tree.map(jnp.asarray, p.y0),
             p.args,
             saveat=diffrax.SaveAt(t1=True) if ts is None else diffrax.SaveAt(ts=ts),
-            stepsize_controller=diffrax.PIDController(setting, setting) if adaptive else diffrax.ConstantStepSize(),
-            adjoint=diffrax.RecursiveCheckpointAdjoint(tries or 1),
+            stepsize_controller=controller,
+            adjoint=diffrax.RecursiveCheckpointAdjoint(None if checkpoints == "default" else tries or 1),
             max_steps=tries or MOST_STEPS,
             throw=False,
         )
         steps = found.stats["num_steps"]
-        return Run(found.ys[0] if ts is None else found.ys, evals_per_step * steps + extra, steps)
+        ys = jax.tree.map(lambda x: x[0], found.ys) if ts is None else found.ys
+        # Diffrax's methods reuse their last slope, but not across a jump.
+        return Run(ys, evals_per_step * steps + extra + (0 if jump_ts is None else len(jump_ts)), steps)
 
     return Method("Diffrax", name, adaptive, run)
 
