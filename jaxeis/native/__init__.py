@@ -4,6 +4,11 @@
 `call` compiles it for this CPU and hands it to XLA. Whatever is not understood raises `Unsupported`.
 """
 
+from jax.extend.core import JaxprEqn
+
 
 class Unsupported(Exception):
     """The program, or this machine, has something that native code does not cover. The message names it."""
+
+    equations: tuple[JaxprEqn, ...] = ()
+    """The operation that it was found in, and then the calls around that."""

@@ -47,7 +47,10 @@ def _exp(z: Complex) -> Complex:
 
 
 def _log(z: Complex) -> Complex:
-    return functions.log(_magnitude(z)), RULES["atan2"](z[1], z[0])
+    """Near the unit circle, the magnitude itself would have lost the digits that its logarithm needs."""
+    large, little = maximum(abs(z[0]), abs(z[1])), minimum(abs(z[0]), abs(z[1]))
+    near = functions.log1p(multiply_add(large - 1, large + 1, little * little)) * 0.5
+    return where((large > 0.5) & (large < 2), near, functions.log(_magnitude(z))), RULES["atan2"](z[1], z[0])
 
 
 def _sqrt(z: Complex) -> Complex:

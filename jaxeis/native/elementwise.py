@@ -3,7 +3,6 @@
 import operator
 from collections.abc import Callable
 from functools import partial, reduce
-from math import log
 
 import numpy as np
 from scipy import special
@@ -153,9 +152,10 @@ RULES: dict[str, Callable[..., Value]] = {
     "floor": lambda x: intrinsic("floor", np.floor, x),
     "integer_pow": _integer_pow,
     "is_finite": lambda x: abs(x) < np.inf,
+    "lgamma": from_library("lgamma", special.gammaln),
     "log": functions.log,
     "log1p": functions.log1p,
-    "log2": lambda x: functions.log(x) / log(2),
+    "log2": functions.log2,
     "logistic": lambda x: 1 / (1 + functions.exp(-x)),
     "max": maximum,
     "min": minimum,

@@ -39,7 +39,16 @@ _IDENTITIES = {
     "stored",
     "fitting",
 }
-_NO_EFFECT_ON_VALUES = {"sharding", "out_sharding", "weak_type", "precision", "indices_are_sorted", "unique_indices"}
+_NO_EFFECT_ON_VALUES = {
+    "sharding",
+    "out_sharding",
+    "weak_type",
+    "precision",
+    "indices_are_sorted",
+    "unique_indices",
+    "unroll",
+    "accuracy",
+}
 
 
 def real_type(aval: Any) -> tuple[Shape, np.dtype, int]:
@@ -109,7 +118,11 @@ class Flattener:
             return self._literal(var.val, var.aval) if isinstance(var, Literal) else values[var]
 
         for equation in inner.eqns:
-            found = self._equation(equation, [read(var) for var in equation.invars])
+            try:
+                found = self._equation(equation, [read(var) for var in equation.invars])
+            except Unsupported as obstacle:
+                obstacle.equations += (equation,)
+                raise
             for var, parts in zip(equation.outvars, found, strict=True):
                 if parts and (parts[0].shape, parts[0].dtype, len(parts)) != real_type(var.aval):
                     raise Unsupported(f"this form of {equation.primitive.name}")
@@ -131,7 +144,8 @@ class Flattener:
             raise Unsupported(f"the effects of {name}")
         parameters = {k: v for k, v in parameters.items() if v is not None and k not in _NO_EFFECT_ON_VALUES}
         if name in REWRITES:
-            rewritten = jax.make_jaxpr(partial(REWRITES[name], **parameters))(*(x.aval for x in equation.invars))
+            with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+                rewritten = jax.make_jaxpr(partial(REWRITES[name], **parameters))(*(x.aval for x in equation.invars))
             return self.call(rewritten, operands)
         if name in ("split", "unstack"):  # A rule gives one result.
             return [

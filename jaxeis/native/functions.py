@@ -69,6 +69,19 @@ def expm1(x: Value) -> Value:
 
 
 def log(x: Value) -> Value:
+    return _logarithm(x, np.log, lambda k, rest: multiply_add(k, float(_LN2), rest))
+
+
+def log2(x: Value) -> Value:
+    """Exact at a power of 2."""
+    return _logarithm(x, np.log2, lambda k, rest: multiply_add(rest, float(1 / _LN2), k))
+
+
+def _logarithm(x: Value, fold: np.ufunc, join: Callable[[Value, Value], Value]) -> Value:
+    """`join` takes the exponent of `x`, and the natural logarithm of the rest."""
+    if x.known is not None:  # Only a constant can be subnormal: XLA's threads read any other as 0.
+        with np.errstate(all="ignore"):
+            return x.function.constant(fold(x.known), x.dtype, x.width)
     info, integers = np.finfo(x.dtype), integer_like(x.dtype)
     # x = 2^k m, with m between √½ and √2. The exponent becomes a float by way of its bits, which every CPU can do.
     root, one, magic = (x.like(v).view(integers) for v in (0.5**0.5, 1.0, 2.0**info.nmant))
@@ -78,7 +91,7 @@ def log(x: Value) -> Value:
     f = ((bits & (2**info.nmant - 1)) + root).view(x.dtype) - 1
     s = f / (f + 2)
     tail = s * s * _polynomial(s * s, [2 / (2 * n + 3) for n in range(10 if x.dtype == FLOAT64 else 4)])
-    found = multiply_add(k, float(_LN2), multiply_add(s, tail - f, f))
+    found = join(k, multiply_add(s, tail - f, f))
     special = where(x.compare("eq", 0), x.like(-np.inf), where(x > 0, x, np.nan))
     return where((x > 0) & (x < np.inf), found, special)
 

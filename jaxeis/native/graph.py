@@ -139,12 +139,14 @@ def _prune(body: Body, readers: dict[Node, list[Node]], results: set[Node]) -> N
 
 
 def _fuse(node: Node, products: set[Node]) -> None:
-    """Only a product that nothing else reads, so that `x - x` stays exactly 0."""
+    """Only a product that nothing else reads, so that `x - x` stays exactly 0. So must `a b - b a`."""
     if node.name == "reduce_sum" and node.operands[0] in products and len(node.parameters["axes"]) == 1:  # type: ignore[arg-type]
         node.operands[0].live = False
         node.name, node.operands = "sum_of_products", node.operands[0].operands
     elif node.name in ("add", "add_any", "sub") and node.dtype.kind == "f":
         left, right = node.operands
+        if node.name == "sub" and left in products and right in products:
+            return
         if right in products:
             node.name, node.operands = (
                 "subtract_product" if node.name == "sub" else "multiply_add",

@@ -1,14 +1,17 @@
 """Primitives that are written in terms of simpler ones. Keywords are the primitive's parameters."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
+from math import prod
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from . import Unsupported
+from .expansion import expand
 
 _MOST_ROWS = 64
 _UNROLLED = 8
@@ -89,24 +92,89 @@ def _triangular_solve(
     return x if left_side else x.mT
 
 
-def _expand(*operands: jax.Array, _prim: Any) -> list[jax.Array]:
-    """A primitive of `jax.experimental.hijax` says itself what it stands for."""
-    return jax.tree.leaves(_prim.expand(*jax.tree.unflatten(_prim.in_tree, operands)))
+def _cholesky(a: jax.Array) -> jax.Array:
+    """From the lower triangle. All NaN unless the matrix is positive definite."""
+    _check_matrix(a)
+    if a.ndim > 2:
+        return jax.vmap(_cholesky)(a)
+    index = jnp.arange(len(a))
+
+    def eliminate(a: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+        column = jnp.where(index >= k, a[:, k] / jnp.sqrt(a[k, k].real), 0)
+        return a - column[:, None] * column.conj(), column
+
+    lower = jax.lax.scan(eliminate, a, index)[1].T
+    return jnp.where(jnp.where(index[:, None] == index, lower.real > 0, True).all(), lower, jnp.nan)
+
+
+def _digamma(x: jax.Array) -> jax.Array:
+    """By reflection to positive numbers, a recurrence up to 10 or more, and the asymptotic series there."""
+    z = jnp.where(x < 0, 1 - x, x)
+    w = 1 / (z + 10)
+    series = sum(c / (2 * k) * w ** (2 * k) for k, c in enumerate(special.bernoulli(14)[2::2].tolist(), 1))
+    found = jnp.log(z + 10) - w / 2 - series - sum(1 / (z + k) for k in range(10))
+    found -= jnp.where(x < 0, np.pi / jnp.tan(np.pi * (x - jnp.round(x))), 0)
+    return jnp.where((x <= 0) & (x == jnp.round(x)), jnp.nan, found)
+
+
+def _convolution(
+    x: jax.Array,
+    kernel: jax.Array,
+    *,
+    window_strides: Sequence[int],
+    padding: Sequence[tuple[int, int]],
+    lhs_dilation: Sequence[int],
+    rhs_dilation: Sequence[int],
+    dimension_numbers: jax.lax.ConvDimensionNumbers,
+    feature_group_count: int,
+    batch_group_count: int,
+    preferred_element_type: np.dtype | None = None,
+) -> jax.Array:
+    """As a sum of shifted slices of `x`; or, if the result is the smaller, with a slice for each of its places."""
+    x, kernel = x.transpose(dimension_numbers.lhs_spec), kernel.transpose(dimension_numbers.rhs_spec)
+    widths = [(0, 0, 0)] * 2 + [(*ends, gap - 1) for ends, gap in zip(padding, lhs_dilation)]
+    x, taps = jax.lax.pad(x, jnp.zeros((), x.dtype), widths), kernel.shape[2:]
+    shape = [(n - (k - 1) * d - 1) // s + 1 for n, k, d, s in zip(x.shape[2:], taps, rhs_dilation, window_strides)]
+    if batch_group_count > 1 or min(*shape, *taps) < 1 or min(prod(shape), prod(taps)) > _MOST_ROWS:
+        raise Unsupported(f"a convolution with a kernel of shape {taps} and a result of shape {tuple(shape)}")
+    # The axes are now the batch, the group, the features out and in, and then those of space.
+    x = x.reshape(len(x), feature_group_count, 1, -1, *x.shape[2:])
+    kernel, space = kernel.reshape(1, feature_group_count, -1, *kernel.shape[1:]), tuple(range(4, x.ndim))
+
+    def window(place: Sequence[int], spacing: Sequence[int], sizes: Sequence[int], steps: Sequence[int]) -> jax.Array:
+        starts = [i * gap for i, gap in zip(place, spacing)]
+        limits = [start + (size - 1) * step + 1 for start, size, step in zip(starts, sizes, steps)]
+        return jax.lax.slice(x, [0] * 4 + starts, [*x.shape[:4], *limits], [1] * 4 + [*steps])
+
+    if prod(taps) <= prod(shape):
+        terms = (
+            window(tap, rhs_dilation, shape, window_strides) * kernel[(..., *(slice(i, i + 1) for i in tap))]
+            for tap in np.ndindex(*taps)
+        )
+        found = reduce(jnp.add, terms).sum(3)
+    else:
+        sums = [(window(at, window_strides, taps, rhs_dilation) * kernel).sum((3, *space)) for at in np.ndindex(*shape)]
+        found = jnp.stack(sums, -1)
+    found = found.reshape(len(x), -1, *shape).astype(preferred_element_type or x.dtype)
+    return found.transpose(np.argsort(dimension_numbers.out_spec).tolist())
 
 
 def _routine(*operands: jax.Array, routine: Any, keep: bool, x64: bool) -> list[jax.Array]:
-    """So does a `Routine`."""
+    """A `Routine` says itself what it stands for."""
     return (routine.keep if keep else routine.apply)(list(operands))
 
 
 REWRITES: dict[str, Callable[..., jax.Array | Sequence[jax.Array]]] = {
     "argmax": partial(_position, jnp.max),
     "argmin": partial(_position, jnp.min),
-    "call_hi_primitive": _expand,
+    "call_hi_primitive": expand,
+    "cholesky": _cholesky,
+    "conv_general_dilated": _convolution,
     "cummax": partial(_running, jnp.maximum),
     "cummin": partial(_running, jnp.minimum),
     "cumprod": partial(_running, jnp.multiply),
     "cumsum": partial(_running, jnp.add),
+    "digamma": _digamma,
     "jaxeis_call": _routine,
     "lu": _lu,
     "sort": _sort,

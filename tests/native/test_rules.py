@@ -250,3 +250,49 @@ def test_the_interface_is_laid_out_as_a_c_compiler_would():
     assert (Header(text).field("B.e.b")[0], Header(text).size("B")) == (16, 32)
     with pytest.raises(Unsupported, match="B.g"):
         Header(text).field("B.g")
+
+
+@floats
+def test_logarithms_and_products_that_must_be_exact(dtype):
+    def run(function, *xs):
+        return jax.jit(compiled(jax.make_jaxpr(function)(*xs)))(*xs)[0]
+
+    exponents = np.arange(-120, 120)
+    powers, tiny = (2.0**exponents).astype(dtype), np.finfo(dtype).smallest_subnormal * 1000
+    assert (run(jnp.log2, powers) == exponents)[jax.jit(jnp.log2)(powers) == exponents].all()
+    assert run(lambda x: x + jnp.log(tiny), dtype(0)) == pytest.approx(np.log(tiny), rel=1e-6)
+    near_one = (1 + np.array([3e-4j, -1e-5 + 1e-6j, 1e-3 - 2e-3j])).astype(np.result_type(dtype, 1j))
+    np.testing.assert_allclose(run(jnp.log, near_one).real, np.log(near_one.astype(np.clongdouble)).real, rtol=1e-5)
+    assert not run(lambda r: jnp.cross(r, r), np.random.default_rng(0).normal(size=(9, 3)).astype(dtype)).any()
+
+
+def with_gradient(function):
+    return lambda *xs: (function(*xs), jax.grad(lambda xs: jnp.sin(function(*xs)).sum())(xs))
+
+
+def convolutions(image, kernel):
+    strided = lax.conv_general_dilated(image, kernel, (2, 1), [(1, 2), (0, -1)], (1, 2), (2, 1), feature_group_count=1)
+    channels_last = lax.conv_general_dilated(image, kernel, (1, 1), "SAME", dimension_numbers=("NCHW", "OIHW", "NHWC"))
+    return jnp.append(strided, channels_last)
+
+
+@pytest.mark.parametrize(
+    "function, shapes",
+    [
+        (lambda a: jnp.linalg.cholesky(a @ a.T + jnp.eye(5)), [(5, 5)]),
+        (lambda x: jax.scipy.special.gammaln(3 * x), [(9,)]),
+        (lambda x: jax.scipy.stats.norm.cdf(x) + jax.scipy.stats.norm.logcdf(x), [(9,)]),
+        (lambda x, k: jnp.append(jnp.convolve(x, k, "same"), jnp.correlate(x, k, "full")), [(90,), (4,)]),
+        (convolutions, [(2, 2, 5, 4), (3, 2, 2, 3)]),
+    ],
+    ids=["cholesky", "gammaln", "normal", "convolve", "images"],
+)
+def test_library_functions_and_their_gradients(function, shapes):
+    xs = [x[0] for x in tame(*shapes)]
+    flat = jax.make_jaxpr(with_gradient(function))(*xs)
+    for found, wanted in zip(jax.jit(compiled(flat))(*xs), jax.tree.leaves(with_gradient(function)(*xs)), strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-10, atol=1e-11)
+
+
+def test_a_matrix_that_is_not_positive_definite_has_no_factor():
+    check(jnp.linalg.cholesky, np.stack([np.diag([1.0, 4 * (-1) ** i]) for i in range(LANES)]))
