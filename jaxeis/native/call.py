@@ -1,6 +1,8 @@
 """From a jaxpr for one lane to a function that JAX can call, for one lane or for many."""
 
 import ctypes
+import os
+import sys
 from collections.abc import Callable, Sequence
 from hashlib import sha256
 from math import prod
@@ -11,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from . import graph, handler
+from . import graph, handler, interrupts
 from .arrays import Arrays, Formula, Read, in_order
 from .elementwise import RULES, minimum
 from .emit import Emitter
@@ -78,8 +80,10 @@ def _register(program: Body, inputs: list[Node], lanes: _Lanes, itemsize: int) -
     width = target.vector_bytes // itemsize
     text, scratch_bytes = _kernel(program, inputs, lanes, width)
     name = "jaxeis_" + sha256(f"{target.description} {count} {text}".encode()).hexdigest()[:32]
-    kernel = "ptrtoint (void (i64, i64, i64)* @kernel to i64)"
-    text += handler.handler(name, kernel, scratch_bytes, count if lanes.apart else -(-count // width))
+    text += interrupts.blanking(len(inputs), program.results, count)
+    text += handler.handler(name, scratch_bytes, count if lanes.apart else -(-count // width))
+    if os.environ.get("JAXEIS_PRINT_CODE", "0") not in ("", "0"):
+        print(text, file=sys.stderr)
     target.address(handler.DISPATCH, handler.dispatcher())
     address = target.address(name, text)
     if name not in _registered:

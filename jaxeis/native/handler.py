@@ -7,11 +7,12 @@ whichever finishes last tells XLA, through a future. A vector's result does not 
 import re
 from functools import cache
 
+from . import interrupts
 from .abi import header
 
 # The shared job, in words: the next vector, the vectors left (and 1 for the caller), its owners, the future, XLA's
-# table of functions, the number of vectors, the workers so far, the kernel, its scratch bytes, and where scratch
-# space starts. The buffers follow.
+# table of functions, the number of vectors, the workers so far, the kernel, its scratch bytes, where scratch space
+# starts, whether it was interrupted, and the function that then blanks its results. The buffers follow.
 _TEXT = """
 declare i8* @malloc(i64)
 declare void @free(i8*)
@@ -95,9 +96,11 @@ entry:
   %before = call i64 @bump(i64 %job, i64 8, i64 -1)
   %future = call i64 @get(i64 %job, i64 24)
   %last = icmp eq i64 %before, 1
+  br i1 %last, label %finish, label %done
+finish:
+  call void @blank_if_stopped(i64 %job)
   %awaited = icmp ne i64 %future, 0
-  %tell = and i1 %last, %awaited
-  br i1 %tell, label %signal, label %done
+  br i1 %awaited, label %signal, label %done
 signal:
   %request = ptrtoint [32 x i64]* %space to i64
   %api = call i64 @get(i64 %job, i64 32)
@@ -129,15 +132,22 @@ entry:
   %bytes = call i64 @get(i64 %job, i64 64)
   %start = call i64 @get(i64 %job, i64 72)
   %offset = mul i64 %worker, %bytes
-  %scratch = add i64 %start, %offset
-  %buffers = add i64 %job, 80
+  %watch = add i64 %start, %offset
+  %scratch = add i64 %watch, [watch]
+  call void @begin_watch(i64 %watch, i64 %job)
+  %buffers = add i64 %job, 96
   br label %draw
 draw:
   %vector = call i64 @bump(i64 %job, i64 0, i64 1)
   %more = icmp slt i64 %vector, %vectors
   br i1 %more, label %run, label %done
 run:
+  %stopped = call i1 @is_stopped(i64 %job)
+  br i1 %stopped, label %count, label %compute
+compute:
   call void %kernel(i64 %buffers, i64 %scratch, i64 %vector)
+  br label %count
+count:
   call void @count_down(i64 %job)
   br label %draw
 done:
@@ -162,7 +172,7 @@ define private void @describe(i64 %extension) {
   ret void
 }
 
-define i64 @jaxeis_dispatch(i64 %frame, i64 %kernel, i64 %bytes, i64 %vectors) {
+define i64 @jaxeis_dispatch(i64 %frame, i64 %kernel, i64 %blank, i64 %bytes, i64 %vectors) {
 entry:
   %space = alloca [32 x i64]
   %answer = alloca i64
@@ -202,7 +212,7 @@ allocate:
   %results = call i64 @get(i64 %frame, i64 [CallFrame.rets.size])
   %buffers = add i64 %arguments, %results
   %listed = mul i64 %buffers, 8
-  %head = add i64 %listed, 144
+  %head = add i64 %listed, 160
   %scratch = mul i64 %workers, %bytes
   %total = add i64 %head, %scratch
   %memory = call i8* @malloc(i64 %total)
@@ -231,9 +241,12 @@ prepare:
   call void @set(i64 %job, i64 56, i64 %kernel)
   call void @set(i64 %job, i64 64, i64 %bytes)
   call void @set(i64 %job, i64 72, i64 %aligned)
+  %pending = call i64 @is_pending()
+  call void @set(i64 %job, i64 80, i64 %pending)
+  call void @set(i64 %job, i64 88, i64 %blank)
   %given = call i64 @get(i64 %frame, i64 [CallFrame.args.args])
   %wanted.back = call i64 @get(i64 %frame, i64 [CallFrame.rets.rets])
-  %first = add i64 %job, 80
+  %first = add i64 %job, 96
   %skipped = mul i64 %arguments, 8
   %second = add i64 %first, %skipped
   call void @list(i64 %given, i64 %arguments, i64 %first)
@@ -282,17 +295,19 @@ DISPATCH = "jaxeis_dispatch"
 def dispatcher() -> str:
     """The part that all kernels share, with the offsets of this jaxlib written in."""
     abi = header()
-    text = re.sub(r"\[size (\w+)\]", lambda found: str(abi.size(found[1])), _TEXT)
+    text = _TEXT.replace("[watch]", str(interrupts.WATCH_BYTES)) + interrupts.shared_text()
+    text = re.sub(r"\[size (\w+)\]", lambda found: str(abi.size(found[1])), text)
     text = re.sub(r"\[number (\w+)\]", lambda found: str(abi.number(found[1])), text)
     return re.sub(r"\[([A-Z]\w+\.[\w.]+)\]", lambda found: str(abi.field(found[1])[0]), text)
 
 
-def handler(name: str, kernel: str, scratch_bytes: int, vectors: int) -> str:
-    """XLA's entry to the function at the address `kernel`."""
+def handler(name: str, scratch_bytes: int, vectors: int) -> str:
+    """XLA's entry to the functions `@kernel` and `@blank` of its module."""
+    functions = "i64 ptrtoint (void (i64, i64, i64)* @kernel to i64), i64 ptrtoint (void (i64)* @blank to i64)"
     return f"""
-declare i64 @{DISPATCH}(i64, i64, i64, i64)
+declare i64 @{DISPATCH}(i64, i64, i64, i64, i64)
 define i64 @{name}(i64 %frame) {{
-  %error = call i64 @{DISPATCH}(i64 %frame, i64 {kernel}, i64 {scratch_bytes}, i64 {vectors})
+  %error = call i64 @{DISPATCH}(i64 %frame, {functions}, i64 {scratch_bytes + interrupts.WATCH_BYTES}, i64 {vectors})
   ret i64 %error
 }}
 """

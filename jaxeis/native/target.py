@@ -60,7 +60,7 @@ class Target:
         """LLVM ends the process if it cannot find a function, so each is looked up first."""
         for name in re.findall(r"^declare \S+ @(\w+)\(", text, re.M):
             if name not in self._addresses and not self._llvm.address_of_symbol(name):
-                if not (function := getattr(_c_library(), name, None)):
+                if not (function := getattr(ctypes.pythonapi if name.startswith("Py") else _c_library(), name, None)):
                     raise Unsupported(f"a C library without {name}")
                 self._llvm.add_symbol(name, ctypes.cast(function, ctypes.c_void_p).value)
 
