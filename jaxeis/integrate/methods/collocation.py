@@ -25,6 +25,8 @@ NODES, GAMMA = _ZEROS / _ZEROS[-1], float(1 / _ZEROS[-1])
 EVALS = _SWEEPS * (STAGES + 1)
 _CHECKED = 0.85
 """The fraction of a step near which the polynomial's defect is largest."""
+_EARLY = 1e-6
+"""The sweeps before the last check this fraction instead. A jump in `f` ahead of the first node shows only there."""
 _DEFECT_FACTOR = 3.0
 """The error within the step is about this many times `GAMMA` times the damped defect there."""
 _IDLE = 0.01
@@ -35,25 +37,26 @@ class Collocation(NamedTuple):
     slopes: Array
     """At `NODES`."""
     errors: Array
-    """Two parts of the error within the step, over `dt`: from the defect, and what the last sweep changed."""
+    """Two parts of the error within the step, over `dt`: from the defect; and from the last sweep and any jump."""
 
 
 @cache
 def _tables() -> tuple[np.ndarray, ...]:
-    """From the slopes to the states and slopes at the nodes and the checked point; to Laguerre's basis; and back."""
-    times, basis = np.append(NODES, _CHECKED), laguerre.lagvander(_ZEROS, STAGES - 1)
-    into = np.eye(STAGES + 1)
+    """For each sweep: its times, and from the slopes to the states and slopes there. To Laguerre's basis, and back."""
+    times = [np.append(NODES, checked) for checked in [_EARLY] * (_SWEEPS - 1) + [_CHECKED]]
+    integrals, values = (np.array([weights(NODES, x) for x in times]) for weights in (integral_weights, value_weights))
+    into, basis = np.eye(STAGES + 1), laguerre.lagvander(_ZEROS, STAGES - 1)
     into[:STAGES, :STAGES] = np.linalg.inv(basis)
-    return times, np.asarray(integral_weights(NODES, times)), np.asarray(value_weights(NODES, times)), into, basis
+    return np.array(times), integrals, values, into, basis
 
 
 def collocate(
     slope: Callable[[Array, Array], Array], solve: Function, mass: Function, y: Array, dt: Array
 ) -> Collocation:
     """`slope` takes the time in steps, `solve` applies the inverse of `M - GAMMA dt J`, and `mass` applies `M`."""
-    times, integrals, values, into, back = (x.copy() for x in _tables())
+    *by_sweep, into, back = (x.copy() for x in _tables())
 
-    def times_rows(matrix: np.ndarray, rows: Array) -> Array:
+    def times_rows(matrix: Array, rows: Array) -> Array:
         return product(matrix, Stacked(rows)).tree
 
     def defect(_: None, row: tuple[Array, Array, Array]) -> tuple[None, Array]:
@@ -65,20 +68,19 @@ def collocate(
         x = solve(b)
         return b - mass(x), x
 
-    def sweep(last: Collocation, _: None) -> tuple[Collocation, Array]:
+    def sweep(last: Collocation, tables: list[Array]) -> tuple[Collocation, Array]:
+        times, integrals, values = tables
         rows = (times, times_rows(integrals, last.slopes), times_rows(values, last.slopes))
         defects = mesh.scan(defect, None, rows)[1]
         coupled = np.arange(STAGES + 1) < STAGES
         found = mesh.scan(substitute, jnp.zeros_like(y), (times_rows(into, defects), coupled))[1]
         change = times_rows(back, found[:STAGES])
-        errors = jnp.stack(
-            [_DEFECT_FACTOR * GAMMA * found[STAGES], times_rows(integrals[STAGES - 1 : STAGES], change)[0]]
-        )
+        missed = float(NODES[0] / (_DEFECT_FACTOR * GAMMA)) * last.errors[0]
+        unsettled = times_rows(by_sweep[1][0, STAGES - 1 : STAGES], change)[0]
+        errors = jnp.stack([_DEFECT_FACTOR * GAMMA * found[STAGES], unsettled + missed])
         return Collocation(last.slopes + change, errors), defects[STAGES - 1]
 
-    found, defects = mesh.scan(
-        sweep, Collocation(*(repeated(jnp.zeros_like(y), n) for n in (STAGES, 2))), None, _SWEEPS
-    )
+    found, defects = mesh.scan(sweep, Collocation(*(repeated(jnp.zeros_like(y), n) for n in (STAGES, 2))), by_sweep)
     # If the sweeps have achieved nothing, the solve is no measure of the error either.
     idle = jnp.abs(defects[-1] - defects[0]).max() < _IDLE * jnp.abs(defects[0]).max()
     return found._replace(errors=jnp.where(idle, defects[-1][None], found.errors))
