@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from ..linear.dense import Dense
+from ..runtime import report
 from ..runtime.arrays import Tree, take
 from ..runtime.memory import fitting
 from ..runtime.mesh import own_settings
 from ..runtime.packing import Packing, for_mapped_scan
 from ..runtime.programs import Programs
-from .loop.runner import run_loop
+from ..runtime.sums import hidden_if_complex
+from .loop.runner import run_loop, subject_of
 from .loop.scan import run_scan
 from .methods.choice import choose_method
 from .methods.fixed_explicit import FixedExplicit
@@ -20,9 +22,11 @@ from .methods.protocol import Method
 from .output.solution import Solution
 from .problem.ivp import IVP
 from .problem.options import Options
+from .switches.modes import with_switches_noted
 
 
 def _run(options: Options, given: IVP) -> Solution:
+    given = jax.tree.map(hidden_if_complex, given)
     no_times = given.output_times is not None and given.output_times.shape[0] == 0
     if no_times:
         given = replace(given, output_times=jnp.zeros(1))
@@ -35,7 +39,8 @@ def _run(options: Options, given: IVP) -> Solution:
         for need in needs:
             fitting(code, *need)
         if options.scan and isinstance(method, FixedExplicit):
-            found = run_scan(ivp, method, code)
+            report.ran(subject_of(ivp), "a known number of equal steps is a jax.lax.scan")
+            found = run_scan(with_switches_noted(ivp), method, code)
         else:
             found = run_loop(options, ivp, method, code)
         for need in needs:  # Again on the result, which a `vmap` or a gradient will reach.

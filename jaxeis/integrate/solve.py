@@ -17,6 +17,7 @@ from .methods.fixed_explicit import given_block
 from .methods.postprocess import fewest_steps
 from .methods.tableau import tableau_of
 from .output.solution import Solution, warn_if_failed
+from .output.throwing import raise_if_failed
 from .problem import arguments, checking
 from .problem.checking import refuse
 from .problem.counting import EqualSteps, by_size, checkpoints_for, count_steps
@@ -65,6 +66,7 @@ def solve(
     native: bool | None = None,
     sparsity: ArrayLike | sparray | None = None,
     linear_solve: Callable[[Array, Tree, Array, Tree, Any], Tree] | None = None,
+    throw: bool = False,
 ) -> Solution:
     """Solve `y' = f(t, y, args)` from `y(t0) = y0` to `t1`.
 
@@ -77,7 +79,7 @@ def solve(
         y0: any pytree of real or complex arrays or numbers. Integers become floats.
         t0, t1: scalars. `t1 < t0` runs backward. `t1` may be infinite if an event ends the solve.
         steps: the number of equal steps.
-        scheme: a `Scheme` or a name from `list_schemes()`. By default, adaptive steps change between two as they go,
+        scheme: a `Scheme` or a name from `list_schemes()`. By default, adaptive steps change between a few as they go,
             which have four stages if `rtol` is known to be 5e-5 or more, and else six.
         args: anything; it is passed on to `f`.
         start: with equal steps, a known solution `start(t)` to take the first block from.
@@ -86,8 +88,8 @@ def solve(
             Each is a scalar or shaped like `y0`. One left out follows the other; the default is
             1e-8 in float64 and 1e-5 in float32.
         max_dt: an upper bound on the size of adaptive steps.
-        max_steps: the solve fails past this many steps, rejected ones included. A traced `steps` or
-            `dt` needs it. For adaptive steps the default is 100,000, or 4096 with `dense`.
+        max_steps: the solve fails past this many steps, rejected ones included. A traced `steps` needs it.
+            If the number of steps is not known when compiling, the default is 100,000, or 4096 with `dense`.
         ts: shape (n,); times from `t0` towards `t1` at which to report the state.
         checkpoint: take gradients in O(√steps) memory or less, by computing steps again.
         postprocess: with equal steps and an EIS+ scheme, gain one order at `t1`.
@@ -112,6 +114,7 @@ def solve(
             flattened state, dense or SciPy sparse.
         linear_solve: with `stiff`, `linear_solve(shift, b, t, y, args)` is `x` with `(M - shift T) x = b`, where `T`
             is the Jacobian or its stiff part. `b` and `x` are shaped like `y0`. No matrix is then formed.
+        throw: raise a `RuntimeError` if the solve fails, under `jit` and `vmap` too.
 
     Returns:
         A `Solution`. If only the values show a failure, its `ok` is false and its states are NaN;
@@ -147,6 +150,8 @@ def solve(
             'stiff="auto"': automatic or None,
         }
         refuse("adaptive steps. Give either a tolerance, or steps or dt", **adaptive, **linear)
+        if dt is not None and is_traced(ivp.span, dt):
+            max_steps = max_steps or min(budget, limit)
         ivp = _on_equal_steps(ivp, scheme, steps, dt, (t0, t1), start, watched, bool(postprocess), max_steps)
         if ivp.steps is not None and isinstance(ivp.steps.count, int):
             budget = ivp.steps.count + budget * (ivp.steps.longest is not None) if dense or watched else limit
@@ -168,6 +173,8 @@ def solve(
     )
     options = checking.with_loop(checking.with_schemes(options, ivp, scheme, is_default, automatic), ivp, checkpoint)
     solution = _checked_for_nan(partial(run, f, options, ivp))
+    if throw:
+        solution = raise_if_failed(solution)
     warn_if_failed(solution, stacklevel=2)
     return solution if ts is None else replace(solution, ts=jnp.asarray(ts, float))
 

@@ -72,7 +72,7 @@ class ToleranceObjective:
         )
         ivp = IVP(field, case.y0, as_span(0.0, 1.0)[0], accuracy=accuracy).packed()
         method = AdaptiveExplicit(tables=tables, limits=replace(step_limits(MOST_STEPS), second_start=False))
-        loop = SolveLoop(Options(max_steps=MOST_STEPS), ivp, method, jnp.int32(0), False)
+        loop = SolveLoop(Options(max_steps=MOST_STEPS), ivp, method, jnp.int32(0))
 
         def step(carry: Tree) -> Tree:
             position, control, rows = carry

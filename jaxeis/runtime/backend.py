@@ -1,5 +1,6 @@
 """The one place that chooses between native code and XLA. It is asked when a program is lowered for a platform."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from math import inf, prod
@@ -11,6 +12,7 @@ from jax.extend.core import Jaxpr, mapped_aval
 from jax.interpreters import mlir
 
 from ..native import Unsupported
+from . import report
 from .arrays import Array, Mask
 from .cost import Cost, cost_of
 
@@ -35,6 +37,9 @@ _LARGE_STATE, _LARGE_LANE = 128, 4096
 """Lanes run one by one, and not as vectors, if the state has the first number of entries, or an argument the second.
 A large state fills the vectors by itself, and a large argument would have to be copied in order to interleave it."""
 
+_failures: list[str] = []
+"""The compiler's first, which is the one that is warned of."""
+
 
 class Preference(NamedTuple):
     native: bool | None = False
@@ -44,6 +49,8 @@ class Preference(NamedTuple):
     unknowns: int = 0
     most_shared: float = inf
     """The most numbers in a result that is summed over lanes."""
+    subject: str = ""
+    """What the log calls the program. With none, the log says nothing of it."""
 
     @property
     def wants_native(self) -> bool:
@@ -55,6 +62,11 @@ class Preference(NamedTuple):
                 f"native=True, but native code does not cover {obstacle}. Leave native out, and XLA will run "
                 "this solve."
             )
+        self.log("native=False" if self.native is False else f"native code does not cover {obstacle}")
+
+    def log(self, reason: str, native: bool = False) -> None:
+        if self.subject:
+            report.ran(self.subject, reason, native)
 
 
 def preference(native: bool | None, unknowns: int, programs: Iterable[Jaxpr], suits: bool | None = None) -> Preference:
@@ -64,7 +76,8 @@ def preference(native: bool | None, unknowns: int, programs: Iterable[Jaxpr], su
     """
     programs = list(programs)
     if any(program.effects for program in programs):
-        Preference(native).refuse(obstacle := "effects, such as prints, checks, references and collectives")
+        obstacle = "effects, such as prints, checks, references and collectives"
+        Preference(native).refuse(obstacle := obstacle + report.place(x for p in programs for x in p.eqns if x.effects))
         return Preference(native, obstacle)
     if native is not None:
         return Preference(native, None, unknowns)
@@ -112,22 +125,43 @@ def _check_context(context: mlir.LoweringRuleContext) -> None:
 
 
 def native_version(
-    context: mlir.LoweringRuleContext, wanted: Preference, one_lane: Callable[[], tuple[Function, Sequence[Spread]]]
+    context: mlir.LoweringRuleContext,
+    wanted: Preference,
+    one_lane: Callable[[], tuple[Function, Sequence[Spread]]],
+    failures: list[Exception],
 ) -> Function | None:
-    """What is being lowered for a CPU, as a call to native code; or None, to leave it to XLA."""
+    """What is being lowered for a CPU, as a call to native code; or None, to leave it to XLA.
+
+    An error in the compiler goes into `failures`. If it is the program's own, XLA's path will raise it too.
+    """
     if not wanted.wants_native:
+        wanted.refuse(str(wanted.obstacle))
         return None
     try:
         _check_context(context)
-        return _compiled(*one_lane(), context.avals_in, wanted)  # type: ignore[arg-type]
+        found = _compiled(*one_lane(), context.avals_in, wanted)  # type: ignore[arg-type]
     except Unsupported as obstacle:
-        wanted.refuse(str(obstacle))
-    except (
-        Exception
-    ):  # A new JAX may have changed anything. If the fault is the program's own, XLA's path raises it too.
+        wanted.refuse(f"{obstacle}{report.place(obstacle.equations)}")
+        return None
+    except Exception as error:  # A new JAX may have changed anything.
         if wanted.native:
             raise
-    return None
+        wanted.log(f"the compiler failed with {error!r}")
+        failures.append(error)
+        return None
+    wanted.log("native=True" if wanted.native else "that is expected to be faster on this CPU", native=True)
+    return found
+
+
+def warn_once(error: Exception) -> None:
+    if not _failures:
+        _failures.append(message := f"{type(error).__name__}: {error}")
+        warnings.warn(
+            f"jaxeis could not compile native code, so this solve runs on XLA, which may be slower. ({message}) "
+            "Pass native=True to see the traceback, or native=False to silence this.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def _compiled(

@@ -13,7 +13,7 @@ from math import comb
 import jax
 import jax.numpy as jnp
 
-from .arrays import Array, Tree, get, put
+from .arrays import Array, Tree, detached, get, put
 from .lanes import least
 from .machine import Ensemble, Tape
 from .mesh import while_loop
@@ -118,7 +118,8 @@ def walk_back(
         def unfinished(carry: Tree) -> Array:
             return (carry[0] < left) & (ensemble.running(carry[1][1]) | (carry[0] == 0)) & ~whole
 
-        stored, now = stack.read(top)
+        stored, (state, control) = stack.read(top)
+        now = (state, detached(control))  # It was stored in one array with the state, but must gain no derivative.
         index = least(stored)  # Stored beside the lanes' own numbers, it would seem to differ between them.
         start = (index, now, index + stride(top, left - 1 - index), top, stack, tape)
         index, now, _, top, stack, tape = while_loop(unfinished, again, start)

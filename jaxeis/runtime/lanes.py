@@ -18,11 +18,16 @@ def _least_type(aval: jax.core.ShapedArray) -> jax.core.ShapedArray:
     return aval.update(shape=(), sharding=aval.sharding.update(spec=jax.sharding.PartitionSpec()))
 
 
+def _smallest(values: Array) -> jax.Array:
+    """There may be no lanes at all."""
+    return jnp.min(values, initial=None if values.size else values.dtype == bool or jnp.iinfo(values.dtype).max)
+
+
 _least = Primitive("least")
-_least.def_impl(jnp.min)
+_least.def_impl(_smallest)
 _least.def_abstract_eval(_least_type)
 batching.primitive_batchers[_least] = lambda values, axes: (least(*values), None)
-mlir.register_lowering(_least, mlir.lower_fun(jnp.min, multiple_results=False))
+mlir.register_lowering(_least, mlir.lower_fun(_smallest, multiple_results=False))
 
 
 def least(values: Array) -> jax.Array:

@@ -24,6 +24,8 @@ class Sensitivity(NamedTuple):
     """The arguments that it is taken in."""
     pushed: bool
     """Whether JAX's forward mode runs through the passes themselves."""
+    order: int = 1
+    """2 stands for any higher one too."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -47,6 +49,7 @@ class Loop(Routine):
     check_forward_mode: Callable[[], None] = lambda: None  # type: ignore[assignment]
     axes: tuple[Axis, ...] = ()
     wrt: Mask | None = None
+    order: int = 1
     shared_run: bool = True
     """If not, the values come from a plain run, and the derivative from one of its own."""
     structure: Any = None
@@ -67,7 +70,7 @@ class Loop(Routine):
     def _ensemble(self, args: Arrays, pushed: bool = False) -> Ensemble:
         if not self.wrt:
             return Ensemble(partial(self.build, None), args, self.axes)
-        sensitivity, args, axes = Sensitivity(self.wrt, pushed), list(args), self.axes
+        sensitivity, args, axes = Sensitivity(self.wrt, pushed, self.order), list(args), self.axes
         for i, direction in self.directions(sensitivity).items():
             for axis in axes[::-1]:
                 direction = jax.vmap(direction) if axis.batched[i] else direction
@@ -137,16 +140,20 @@ class Loop(Routine):
         return gather([*map(reach.masked, found)])[0]
 
     def differentiated(self, args: Arrays, wrt: Mask) -> "Loop":
-        loop = replace(self, wrt=[a or b for a, b in zip(wrt, self.wrt or wrt)])
-        assert loop.wrt is not None
+        if self.wrt:
+            return self.curved(wrt)
+        loop = replace(self, wrt=list(wrt))
         # On native code, each vector of lanes would need a tape of its own.
-        can_save, state = (
-            not (self.axes and self.preference.wants_native),
-            jax.eval_shape(loop._first_state, list(args)),
-        )
+        can_save = not (self.axes and self.preference.wants_native)
+        state = jax.eval_shape(loop._first_state, list(args))
         passes = checkpoints.saved_passes(state, self.checkpoints, self.saved_bytes) * can_save
-        loop = replace(loop, shared_run=self.saves(Sensitivity(loop.wrt, False), passes))
+        loop = replace(loop, shared_run=self.saves(Sensitivity(wrt, False), passes))
         return replace(loop, saved_types=jax.make_jaxpr(loop._blank)(list(args)).out_avals) if can_save else loop
+
+    def curved(self, wrt: Mask) -> "Loop":
+        if not self.wrt:
+            return replace(self, wrt=list(wrt))
+        return replace(self, wrt=[a or b for a, b in zip(wrt, self.wrt)], order=2)
 
     def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
         if axis.name in self.names:

@@ -60,6 +60,10 @@ class Routine:
         """The routine that takes its place once a derivative is asked for."""
         return self
 
+    def curved(self, wrt: Mask) -> "Routine":
+        """The routine, with the same results, once a derivative of its derivative is asked for."""
+        return self
+
     def check_forward_mode(self) -> None:
         """Raise if `pull` has no forward derivative."""
 
@@ -121,6 +125,12 @@ class _Mapped(Routine):
         lanes = over_lanes(lambda xs, bars: pull(xs, [], wrt, bars), self.axis, (self.batched, True))
         return [x if own else x.sum(0) for x, own in zip(lanes(args, cotangents), chosen(self.batched, wrt))]
 
+    def differentiated(self, args: Arrays, wrt: Mask) -> Routine:
+        return self.curved(wrt)
+
+    def curved(self, wrt: Mask) -> Routine:
+        return _Mapped(self.inner.curved(wrt), self.batched, self.axis)
+
     def unsaved(self) -> Routine:
         return _Mapped(self.inner.unsaved(), self.batched, self.axis)
 
@@ -138,7 +148,8 @@ class _Derivative(Routine):
     def __init__(self, inner: Routine, wrt: Mask, held: int, types: Sequence[Type], fresh: bool = False) -> None:
         self.inner, self.wrt, self.held, self.types, self.fresh = inner, wrt, held, types, fresh
         self.names, self.check_forward_mode = inner.names, inner.check_forward_mode  # type: ignore[method-assign]
-        self.preference = inner.preference
+        subject = inner.preference.subject.removeprefix("derivative of the ")
+        self.preference = inner.preference._replace(subject=subject and f"derivative of the {subject}")
 
     def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
         count, end = len(self.wrt), len(self.wrt) + self.held
@@ -161,6 +172,14 @@ class _Derivative(Routine):
         if not any(wanted):
             return []
         return _push(lambda xs: self.backward(xs, [], wanted, cotangents), args, self.wrt, tangents)
+
+    def differentiated(self, args: Arrays, wrt: Mask) -> Routine:
+        return self.curved(wrt)
+
+    def curved(self, wrt: Mask) -> Routine:
+        """The steps may then be others, so what was saved is of no use."""
+        inner = self.inner.curved(own) if any(own := self.split(wrt)[0]) else self.inner
+        return self if inner is self.inner else type(self)(inner, self.wrt, self.held, self.types, fresh=True)
 
     def unsaved(self) -> Routine:
         return type(self)(self.inner.unsaved(), self.wrt, self.held, self.types, fresh=True)
@@ -244,10 +263,14 @@ def _lower(context: mlir.LoweringRuleContext, *args: Any, routine: Routine, keep
 
     if not cpu:
         routine.preference.refuse("any platform but the CPU")
+    failures: list[Exception] = []
     with jax.enable_x64(x64):
-        native = backend.native_version(context, routine.preference, one_lane) if cpu else None
+        native = backend.native_version(context, routine.preference, one_lane, failures) if cpu else None
     function = (lambda *xs: native(list(xs))) if native else partial(_run, routine=routine, keep=keep)
-    return mlir.lower_fun(_in_its_precision(function))(context, *args, x64=x64)
+    lowered = mlir.lower_fun(_in_its_precision(function))(context, *args, x64=x64)
+    for error in failures:
+        backend.warn_once(error)
+    return lowered
 
 
 def _jvp(args: Arrays, tangents: Arrays, *, routine: Routine, keep: bool) -> tuple[Arrays, Arrays]:

@@ -34,6 +34,11 @@ def stored(tree: Tree) -> Tree:
     return jax.tree.map(_stored.bind, tree)
 
 
+def hidden_if_complex(x: Array) -> Array:
+    """Some releases of XLA take a constant such as `[0j, 1]` for a count, and abort on its absolute value."""
+    return stored(x) if isinstance(x, jax.Array) and jnp.iscomplexobj(x) else x
+
+
 def stored_if_long(arrays: list[Array]) -> list[Array]:
     """For a reduction. XLA would hand a long one to a library, with what leads up to it, and that is slower."""
     return [stored(x) if isinstance(x.size, int) and x.size >= _LONG else x for x in arrays]

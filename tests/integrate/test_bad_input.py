@@ -72,10 +72,9 @@ def test_bad_input_names_its_cause_even_under_jit(changes, cause):
         assert type(caught.value) in (ValueError, TypeError)
 
 
-@pytest.mark.parametrize("name, value", [("dt", 0.1), ("steps", 10)])
-def test_a_traced_step_asks_for_max_steps(name, value):
-    with pytest.raises(ValueError, match=f"(?s){name} is traced.*max_steps"):
-        jax.jit(lambda x: solve(**GOOD, **{name: x}))(value)
+def test_a_traced_number_of_steps_asks_for_max_steps():
+    with pytest.raises(ValueError, match="(?s)steps is traced.*max_steps"):
+        jax.jit(lambda x: solve(**GOOD, steps=x))(10)
 
 
 @both_modes

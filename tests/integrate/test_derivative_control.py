@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.linalg import expm
-from support import assert_close, decay
+from support import assert_close, decay, scipy_solve
 
 from jaxeis import Event, solve
 
@@ -103,3 +103,28 @@ def test_an_event_time_has_derivatives_of_any_order():
     for _ in range(4):
         function = jax.jacfwd(function)
     assert function(1.0) == pytest.approx(24 * np.log(2), rel=1e-4)
+
+
+@both_kinds
+@pytest.mark.parametrize("outer, inner", [(jax.jacfwd, jax.grad), (jax.jacfwd, jax.jacfwd), (jax.grad, jax.grad)])
+@pytest.mark.exhaustive(keep=["jacfwd-grad-explicit"])
+def test_a_second_derivative_where_the_first_is_zero(stiff, outer, inner):
+    def end(a):
+        return solve(lambda t, y, a: a * a * jnp.cos(3 * t), 0.0, 0.0, 20.0, args=a, stiff=stiff).y
+
+    assert_close(outer(inner(end))(0.0), 2 * np.sin(60) / 3, 1e-5)
+
+
+def test_a_derivative_that_holds_the_step_still_renews_the_jacobian():
+    """Robertson's reactions, with their conservation as a constraint. The reference has the plain equations."""
+
+    def rates(t, y, k):
+        slow = k * y[0] - 1e4 * y[1] * y[2]
+        return jnp.stack([-slow, slow - 3e7 * y[1] ** 2, 3e7 * y[1] ** 2])
+
+    def end(k):
+        f, mass = lambda t, y, k: rates(t, y, k).at[2].set(y.sum() - 1), np.diag([1.0, 1, 0])
+        return solve(f, np.eye(3)[0], 0.0, 100.0, args=k, stiff=True, mass=mass, max_steps=400).y[0]
+
+    low, high = (scipy_solve(rates, np.eye(3)[0], 0, 100, k, "LSODA", 1e-13).y[0, -1] for k in (0.03999, 0.04001))
+    assert_close(jax.grad(end)(0.04), (high - low) / 2e-5, 1e-5)

@@ -11,6 +11,7 @@ from support import assert_close, decay, duffing, run_python
 
 from jaxeis import Event, Status, solve
 from jaxeis.native import flatten
+from jaxeis.runtime import backend
 
 KNOTS = np.linspace(0, 6, 40)
 
@@ -190,6 +191,10 @@ def test_the_default_is_native_unless_turned_off_or_exported():
         end(1.0, "yes")
 
 
-def test_a_change_in_jax_that_breaks_the_compiler_only_costs_speed(monkeypatch):
+def test_a_change_in_jax_that_breaks_the_compiler_costs_speed_and_is_warned_of_once(monkeypatch):
     monkeypatch.setitem(flatten._CALLS, "jit", "renamed")
-    assert solve(lambda t, y, _: -1.25 * y, 1.0, 0.0, 1.0, scheme="eis2").y == pytest.approx(np.exp(-1.25), rel=1e-6)
+    monkeypatch.setattr(backend, "_failures", [])
+    with pytest.warns(RuntimeWarning, match="runs on XLA.*KeyError.*native=True") as caught:
+        found = [solve(lambda t, y, _, k=k: -k * y, 1.0, 0.0, 1.0, scheme="eis2").y for k in (1.25, 1.375)]
+    assert len(caught) == 1
+    assert_close(np.array(found), np.exp([-1.25, -1.375]), 1e-6)

@@ -38,10 +38,13 @@ class Norms(NamedTuple):
     error: Array
     check: Array
     curvature: Array
+    mismatch: Array
 
     @staticmethod
     def of(trial: Trial, norm: Norm) -> "Norms":
-        return Norms(norm(trial.error), norm(trial.check), norm(trial.curvature))
+        error = norm(trial.error)
+        mismatch = jnp.zeros_like(error) if trial.mismatch is None else norm(trial.mismatch[1])
+        return Norms(error, norm(trial.check), norm(trial.curvature), mismatch)
 
     @property
     def total(self) -> Array:

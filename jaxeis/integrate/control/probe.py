@@ -2,12 +2,14 @@
 
 The state's error says nothing of a mode that is at rest, or of a forcing of no amplitude. So in taking a derivative,
 each step carries one tangent, `z' = (∂f/∂y) z + (∂f/∂args) p`, and its error counts. The directions `z(t0)` and `p`
-are fixed, so the steps do not depend on the real tangents, and derivatives stay linear in those.
+are fixed, so the steps do not depend on the real tangents, and derivatives stay linear in those. For a second
+derivative the step also carries the second derivative along the same direction.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from itertools import accumulate
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -27,8 +29,9 @@ Output = TypeVar("Output")
 
 
 class Tangent(NamedTuple):
-    z: Vector
-    history: Vector
+    z: list[Vector]
+    """For each order of derivative."""
+    history: list[Vector]
     scale: Array
     """What `z` and `p` have been multiplied by, to keep `z` in range."""
 
@@ -46,11 +49,12 @@ class Probe:
     """Whether `f` has only a reverse derivative of its own."""
     shares_step: bool = static()
     """Whether the step that carries the probe can serve as the state's. Not if that is being differentiated itself."""
+    order: int = static()
     directions: list[Array] | None = None
     """`p`: an array for each parameter, or for a matrix only its size."""
 
     @staticmethod
-    def of(ivp: IVP, parameters: Mask, seeded: bool, shares_step: bool) -> "Probe | None":
+    def of(ivp: IVP, parameters: Mask, seeded: bool, shares_step: bool, order: int) -> "Probe | None":
         """None if there is nothing to probe, or if `f` cannot be differentiated."""
         if not (seeded or any(parameters)):
             return None
@@ -59,8 +63,10 @@ class Probe:
         if modes == "none" or modes == "reverse" and derivatives(field.transposed(), y, parameters) != "both":
             return None
         large = [flag and _size(x) >= constants.PROBE_LOW_RANK for flag, x in zip(parameters, jax.tree.leaves(field))]
-        matrices = low_rank.factors(field.function, large) if modes == "both" else [False] * len(large)
-        return Probe(tuple(parameters), tuple(matrices), seeded, modes == "reverse", shares_step)
+        matrices = low_rank.factors(field.function, large) if modes == "both" and order == 1 else [False] * len(large)
+        return Probe(
+            tuple(parameters), tuple(matrices), seeded, modes == "reverse", shares_step, order if modes == "both" else 1
+        )
 
     def direction_makers(self) -> list[Callable[[Array], Array]]:
         """For each parameter, the function from its value to its entry of `directions`."""
@@ -68,9 +74,9 @@ class Probe:
         return [_matrix_size if flag else partial(_direction, i + 1) for i, flag in enumerate(matrices)]
 
     def _push(
-        self, function: Callable[[IVP, Input], Output], ivp: IVP, x: Input, z: Input, size: Array
-    ) -> tuple[Output, Output]:
-        """`function(ivp, x)`, and its derivative along `z` and `size` times `p`."""
+        self, function: Callable[[IVP, Input], Output], ivp: IVP, x: Input, z: list[Input], size: Array
+    ) -> tuple[Output, list[Output]]:
+        """`function(ivp, x)`, and its derivatives along `z` and `size` times `p`."""
         assert self.directions is not None
         leaves, structure = jax.tree.flatten(ivp.field)
         matrices = chosen(self.matrices, self.parameters)
@@ -88,7 +94,15 @@ class Probe:
                 field = replace(field, function=function_, args=[*field.args, *chosen(moving, matrices)])
             return function(replace(ivp, field=field.transposed() if self.transposes else field), x)
 
-        return jax.jvp(call, (moving, x), (on_mesh(scale(size, self.directions)), z))
+        def pushed(moving: list[Array], x: Input, z: Input) -> tuple[Output, Output]:
+            return jax.jvp(call, (moving, x), (p, z))
+
+        p = on_mesh(scale(size, self.directions))
+        if self.order == 1:
+            value, first = pushed(moving, x, z[0])
+            return value, [first]
+        (value, first), (_, second) = jax.jvp(pushed, (moving, x, z[0]), (p, *z))
+        return value, [first, second]
 
     def restart(
         self,
@@ -99,29 +113,37 @@ class Probe:
         project: Callable[[IVP, Vector], Vector] | None,
     ) -> Tangent:
         """The probe at the start of an interval, where the state is `y`. `project` brings a state onto constraints."""
-        z, size = (zeros_like(y), jnp.ones_like(ivp.span.length)) if last is None else (last.z, last.scale)
+        z, size = ([zeros_like(y)] * self.order, jnp.ones_like(ivp.span.length)) if last is None else last[::2]
         if self.seeded:  # As large as the state, or as the least that the tolerance holds to `rtol`.
             least = [
                 jnp.minimum(atol / jnp.maximum(rtol, 1e-30), 1) for rtol, atol in zip(*ivp.required_accuracy.tolerance)
             ]
             sizes = [cast(jnp.abs(x) + cast(floor, x.real), x) for x, floor in zip(y, least)]
-            z = add(z, scale(size, [pattern(x, -i % 97) * x for i, x in enumerate(sizes)]))
-        return Tangent(z if project is None else self._push(project, ivp, y, z, size)[1], zeros_like(history), size)
+            z = [add(z[0], scale(size, [pattern(x, -i % 97) * x for i, x in enumerate(sizes)])), *z[1:]]
+        z = z if project is None else self._push(project, ivp, y, z, size)[1]
+        return Tangent(z, [zeros_like(history)] * self.order, size)
 
     def follow(
         self, take: Callable[[IVP, tuple[Vector, Vector]], Trial], ivp: IVP, y: Vector, history: Vector, old: Tangent
     ) -> tuple[Trial, Norms, Tangent]:
         """The step that `take` makes from `y` and its `history`; the probe's norms in it; and the probe after it."""
-        trial, pushed = self._push(take, ivp, (y, history), (old.z, old.history), old.scale)
-        z = add(old.z, pushed.increment)
-        sizes = magnitudes(old.z, z)
-        largest = ivp.largest(sizes)
-        norms = Norms.of(pushed, ivp.squared_norm([x + cast(constants.PROBE_FLOOR * largest, x) for x in sizes]))
+        trial, pushed = self._push(take, ivp, (y, history), [*zip(old.z, old.history)], old.scale)
+        z = add(old.z, [x.increment for x in pushed])
+        sizes = [*map(magnitudes, old.z, z)]
+        largest = [*accumulate(map(ivp.largest, sizes), jnp.maximum)]
+        each = (
+            Norms.of(change, ivp.squared_norm([x + cast(constants.PROBE_FLOOR * most, x) for x in size]))
+            for change, size, most in zip(pushed, sizes, largest)
+        )
+        norms = [reduce(jnp.maximum, orders) for orders in zip(*each)]
         # Where the derivative does not exist, it must not stop the solve.
-        finite = (sum(norms) < jnp.inf) & (largest < jnp.inf)
-        new = select(finite, Tangent(z, pushed.history, old.scale), old._replace(history=zeros_like(old.history)))
-        shrink = jnp.where(finite & (largest > constants.PROBE_LARGEST), 1 / constants.PROBE_LARGEST, 1.0)
-        return trial, Norms(*(jnp.where(finite, x * constants.PROBE_SLACK**-2, 0) for x in norms)), scale(shrink, new)
+        finite = (sum(norms) < jnp.inf) & (largest[-1] < jnp.inf)
+        new = (z, [x.history for x in pushed])
+        z, slopes = select(finite, new, (old.z, zeros_like(old.history)))
+        shrink = jnp.where(finite & (largest[-1] > constants.PROBE_LARGEST), 1 / constants.PROBE_LARGEST, 1.0)
+        z, slopes = ([scale(shrink ** (k + 1), x) for k, x in enumerate(orders)] for orders in (z, slopes))
+        counted = Norms(*(jnp.where(finite, x * constants.PROBE_SLACK**-2, 0) for x in norms))
+        return trial, counted, Tangent(z, slopes, shrink * old.scale)
 
 
 def _size(x: Array) -> int:

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from ...runtime import mesh
-from ...runtime.arrays import Array, Tree, detached, get, select
+from ...runtime.arrays import Array, Tree, add, detached, get, select
 from ...runtime.lanes import any_lane
+from ...runtime.loop import Sensitivity
 from ...runtime.machine import Phase
 from ..events import locating, roots
 from ..events.watch import Watch
@@ -20,6 +21,7 @@ from ..output import progress as progress_bar
 from ..problem.ivp import IVP, Vector
 from ..problem.options import Options
 from ..problem.status import OK, Status, first_failure
+from ..switches.saltation import Saltation
 from . import results
 from .position import Occurrence, Position, Progress, conditions_along
 
@@ -41,13 +43,20 @@ class Control(NamedTuple):
 
 
 class SolveLoop:
-    """A `Machine`. `code` is any failure that the inputs show, and `differentiated` whether a derivative is taken."""
+    """A `Machine`. `code` is any failure that the inputs show. The last two are None unless a derivative is taken."""
 
     def __init__(
-        self, options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array, differentiated: bool
+        self,
+        options: Options,
+        ivp: IVP,
+        method: Method[Tree, Tree],
+        code: Array,
+        sensitivity: Sensitivity | None = None,
+        saltation: Saltation | None = None,
     ) -> None:
-        self.options, self.ivp, self.method, self.code, self.differentiated = options, ivp, method, code, differentiated
-        self.recorders = results.recorders(options, ivp, method)
+        self.options, self.ivp, self.method, self.code = options, ivp, method, code
+        self.sensitivity, self.saltation = sensitivity, saltation
+        self.recorders = results.recorders(options, ivp, method, self._toward_event)
         along_steps = [name for name in self.recorders if name != "events"]
         self.phases = [Phase(lambda c: c.mode >= STEP, self.step, self.replay_step, along_steps, self.prepare_step)]
         if ivp.events is not None:
@@ -94,6 +103,8 @@ class SolveLoop:
             watch, happens = locating.watch_step(
                 ivp_, conditions, watch, began, jnp.where(serves, following.step.t, began), *edge
             )
+        if self.sensitivity is not None and self.sensitivity.pushed:
+            state = self._through_switches(position, state, state, serves & ~happens)
         following = self._after_step(position, state, moved, serves & ~happens)
 
         finished = outcome.arrived & ~happens & (ivp.jumps is None or turn.interval.jumps_passed >= ivp.jumps.total)
@@ -145,7 +156,14 @@ class SolveLoop:
         turn = Turn(before.interval(ivp), moved, any_lane(after.step.is_start & moved))
         state = select(moved, self.method.replay(ivp, safe, after.state, cache, turn), before.state)
         serves = moved & (~turn.starting | self.method.start_interpolates) & (after.progress.served == after.step.t)
-        return self._after_step(before, state, moved, serves)
+        return self._after_step(before, self._through_switches(before, state, after.state, serves), moved, serves)
+
+    def _through_switches(self, before: Position, state: State[Tree], taken: State[Tree], live: Array) -> State[Tree]:
+        """`state`, with the derivative that it has from switches in the step that was `taken`."""
+        if self.saltation is None:
+            return state
+        gain = self.saltation.in_step(self.ivp, self.method, before.state, taken, before.interval(self.ivp), live)
+        return state._replace(values=state.values._replace(y=add(state.values.y, gain)))
 
     # Finding the time of an event.
 
@@ -162,13 +180,21 @@ class SolveLoop:
         following = select(live, control._replace(mode=mode, code=code, watch=found.watch), control)
         return self._at_event(position, found.t, found.event, live), following, cache
 
+    def _toward_event(self, position: Position, t: Array) -> Vector:
+        """The solution at the time of an event."""
+        if self.saltation is None:
+            return self.method.interpolate(self.ivp, position.state, t)
+        return self.saltation.toward_event(self.ivp, self.method, position.state, position.interval(self.ivp), t)
+
     def _at_event(self, position: Position, t: Array, event: Array, live: Array) -> Position:
         old = position.progress
-        if self.differentiated:
-            conditions, own = conditions_along(self.ivp, self.method, position), locating.is_event(self.ivp, event)
-            t = roots.with_root_derivative(
-                lambda x: jnp.where(own, conditions(x), 0).sum(), t, live & ~position.at_origin
-            )
+        if self.sensitivity is not None:
+
+            def condition(x: Array) -> Array:
+                values = self.ivp.conditions(x, self._toward_event(position, x))
+                return jnp.where(locating.is_event(self.ivp, event), values, 0).sum()
+
+            t = roots.with_root_derivative(condition, t, live & ~position.at_origin)
         t = jnp.where(position.at_origin, position.step.t, t)
         pieces = None if old.pieces is None else old.pieces + (t > jnp.maximum(old.served, 0)).astype(old.pieces.dtype)
         new = old._replace(served=t, occurrence=Occurrence(event, position.occurrence.total + 1), pieces=pieces)
@@ -206,10 +232,13 @@ class SolveLoop:
         event: Array = jnp.int32(-1)
         if progress.occurrence is not None:
             event = progress.occurrence.event
-            y = select(event >= 0, self.method.interpolate(ivp, position.state, progress.served), y)
+            y = select(event >= 0, self._toward_event(position, progress.served), y)
             progress = progress._replace(occurrence=progress.occurrence._replace(event=jnp.full_like(event, -1)))
         passed = position.interval(ivp).jumps_passed
         interval = ivp.interval(progress.served, passed + (live & (event < 0)).astype(passed.dtype))
+        if self.saltation is not None and ivp.jumps is not None:
+            sides = (position.interval(ivp), interval)
+            y = add(y, self.saltation.at_jump(ivp, progress.served, y, *sides, live & (event < 0)))
         updated = _updated(ivp, ivp.span.time(progress.served), y, passed, event, live)
         state, consistent = self.method.restart(ivp, position.state, updated, interval, live)
         following = select(live, Position(*state, progress._replace(interval=interval)), position)
@@ -230,7 +259,7 @@ class SolveLoop:
         return control.code != OK
 
     def leave(self, position: Position) -> results.End:
-        return results.end_of(self.ivp, self.method, position)
+        return results.end_of(self.ivp, self.method, position, self._toward_event)
 
     def summary(self, position: Position, control: Control) -> results.Summary:
         ivp, method, position = detached((self.ivp, self.method, position))

@@ -1,5 +1,6 @@
 """What the loop gives: rows of output as it goes, and the `Solution` at its end."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +17,9 @@ from ..problem.ivp import IVP, Vector
 from ..problem.options import Options
 from ..problem.status import OK
 from .position import Occurrence, Position
+
+AtEvent = Callable[[Position, Array], Vector]
+"""The solution at the time of an event."""
 
 
 class End(NamedTuple):
@@ -34,7 +38,7 @@ class Summary(NamedTuple):
     work: Work
 
 
-def recorders(options: Options, ivp: IVP, method: Method[Tree, Tree]) -> dict[str, Recorder]:
+def recorders(options: Options, ivp: IVP, method: Method[Tree, Tree], at_event: AtEvent) -> dict[str, Recorder]:
     found = {}
     if ivp.output_times is not None:
         found["ys"] = Recorder(ivp.output_times, lambda t, at: t <= at.progress.served, partial(_row, ivp, method))
@@ -43,7 +47,7 @@ def recorders(options: Options, ivp: IVP, method: Method[Tree, Tree]) -> dict[st
         found["dense"] = Recorder(numbers, lambda i, at: i < at.progress.pieces, partial(_piece, ivp, method))
     if ivp.events is not None and ivp.events.recorded:
         numbers = jnp.arange(ivp.events.recorded, dtype=jnp.int32)
-        found["events"] = Recorder(numbers, lambda i, at: i < at.occurrence.total, partial(_event, ivp, method))
+        found["events"] = Recorder(numbers, lambda i, at: i < at.occurrence.total, partial(_event, ivp, at_event))
     return found
 
 
@@ -61,16 +65,16 @@ def _piece(ivp: IVP, method: Method[Tree, Tree], _: Array, position: Position) -
     return series, served, ~position.step.is_start | method.start_is_step
 
 
-def _event(ivp: IVP, method: Method[Tree, Tree], _: Array, position: Position) -> Tree:
+def _event(ivp: IVP, at_event: AtEvent, _: Array, position: Position) -> Tree:
     t = position.progress.served
-    return ivp.span.time(t), method.interpolate(ivp, position.state, t), position.occurrence.event
+    return ivp.span.time(t), at_event(position, t), position.occurrence.event
 
 
-def end_of(ivp: IVP, method: Method[Tree, Tree], position: Position) -> End:
+def end_of(ivp: IVP, method: Method[Tree, Tree], position: Position, at_event: AtEvent) -> End:
     t, y, (served, *_, occurrence) = ivp.span.t1, method.final(position.values), position.progress
     if occurrence is not None:
         stopped = occurrence.event >= 0
-        y = select(stopped, method.interpolate(ivp, position.state, jnp.where(stopped, served, position.step.t)), y)
+        y = select(stopped, at_event(position, jnp.where(stopped, served, position.step.t)), y)
         t = jnp.where(stopped, ivp.span.time(served), t)
     return End(t, y, position.state, occurrence)
 
@@ -93,6 +97,8 @@ def solution(ivp: IVP, method: Method[Tree, Tree], end: End, summary: Summary, r
         evals=jnp.asarray(summary.work.evals),
         code=summary.code,
         t=end.t,
+        last_t=ivp.span.time(end.state.step.t),
+        last_y=unpack(end.state.values.y),
         event=event,
         event_count=events,
         factorizations=jnp.asarray(summary.work.factorizations),

@@ -6,8 +6,8 @@ from functools import cache, partial
 
 import jax
 
-from ...runtime import backend
-from ...runtime.arrays import Array, Tree, chosen, is_inexact, merged
+from ...runtime import backend, report
+from ...runtime.arrays import Array, Mask, Tree, chosen, is_inexact, merged
 from ...runtime.loop import Loop, Sensitivity
 from ...runtime.tracing import Traced
 from ..control.probe import Probe
@@ -17,6 +17,8 @@ from ..output.failure import conclude
 from ..output.solution import Solution
 from ..problem.ivp import IVP
 from ..problem.options import Options
+from ..switches.modes import modes_of
+from ..switches.saltation import Saltation
 from . import results
 from .adaptive import SolveLoop
 
@@ -31,7 +33,9 @@ _USUAL_PASSES = (24, 96)
 def run_loop(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array) -> Solution:
     if not (options.progress or any(x.has_effects for x in _functions(ivp))):
         return _run(options, ivp, method, code, inline=False)
-    backend.Preference(options.native).refuse("effects, such as progress=True, prints, checks and references")
+    obstacle = "effects, such as progress=True, prints, checks and references"
+    obstacle += report.place(x for function in _functions(ivp) for x in function.program.jaxpr.eqns if x.effects)
+    backend.Preference(options.native, subject=subject_of(ivp)).refuse(obstacle)
     # Prints, checks and references must be in plain sight of JAX. The derivative comes from a run without them.
     quiet = jax.tree.map(lambda x: x.quiet() if _is_function(x) else x, ivp, is_leaf=_is_function)
     options = replace(options, native=False)
@@ -39,6 +43,12 @@ def run_loop(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array
     if options.progress:
         progress.finish(found.code)
     return jax.tree.map(_graft, found, _run(replace(options, progress=False), quiet, method, code, inline=False))
+
+
+def subject_of(ivp: IVP) -> str:
+    """The solve, as the log names it."""
+    solver = f"the linear solver {type(ivp.solver).__name__}" if ivp.solver is not None else "no linear solver"
+    return f"solve of {ivp.unknowns} unknowns, with {solver},"
 
 
 def _is_function(part: Tree) -> bool:
@@ -66,23 +76,32 @@ def _run(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array, in
     def rebuilt(args: list[Array]) -> tuple[IVP, Method[Tree, Tree], Array]:
         return jax.tree.unflatten(structure, merged(constants, dynamic, args))
 
+    def moving(wrt: Mask) -> tuple[IVP, Method[Tree, Tree], Array]:
+        """With a flag for each leaf."""
+        return jax.tree.unflatten(structure, merged([False] * len(leaves), dynamic, wrt))
+
     @cache
-    def probe_for(wrt: tuple[bool, ...], pushed: bool) -> Probe | None:
+    def probe_for(wrt: tuple[bool, ...], pushed: bool, order: int) -> Probe | None:
         """For a derivative in these arguments. Output times and `save` do not reach the state."""
-        moving, moving_method, _ = jax.tree.unflatten(structure, merged([False] * len(leaves), dynamic, wrt))
-        seeded = any(jax.tree.leaves((moving.y0, moving.span, moving.mass, moving.jumps, moving.events, moving_method)))
+        marks, marked_method, _ = moving(wrt)
+        seeded = any(jax.tree.leaves((marks.y0, marks.span, marks.mass, marks.jumps, marks.events, marked_method)))
         found: list[Probe | None] = []
         jax.make_jaxpr(
-            lambda xs: found.append(Probe.of(rebuilt(xs)[0], jax.tree.leaves(moving.field), seeded, not pushed))
+            lambda xs: found.append(Probe.of(rebuilt(xs)[0], jax.tree.leaves(marks.field), seeded, not pushed, order))
         )(types)
         return found[0]
 
     def probe(sensitivity: Sensitivity | None) -> Probe | None:
-        return (
-            probe_for(tuple(sensitivity.wrt), sensitivity.pushed)
-            if sensitivity and options.control_derivatives
-            else None
-        )
+        if sensitivity is None or not options.control_derivatives:
+            return None
+        return probe_for(tuple(sensitivity.wrt), sensitivity.pushed, sensitivity.order)
+
+    @cache
+    def saltation_for(wrt: tuple[bool, ...], order: int) -> Saltation | None:
+        marks = moving(wrt)[0]
+        timed = any(chosen(timing, wrt))
+        modes = modes_of(ivp.field, parameters := jax.tree.leaves(marks.field), timed, ivp.accuracy is None)
+        return None if modes is None else Saltation(modes, parameters, order)
 
     def directions(sensitivity: Sensitivity) -> dict[int, Callable[[Array], Array]]:
         if (found := probe(sensitivity)) is None:
@@ -105,21 +124,25 @@ def _run(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array, in
         ivp, method, code = rebuilt(given)
         if (found := probe(sensitivity)) is not None:
             method = method.with_probe(replace(found, directions=given[len(types) :]))
-        return SolveLoop(options, ivp, method, code, sensitivity is not None)
+        saltation = sensitivity and saltation_for(tuple(sensitivity.wrt), sensitivity.order)
+        return SolveLoop(options, ivp, method, code, sensitivity, saltation)
 
+    timing = chosen(_moves_times(ivp, method, code), dynamic)
     functions, held = _functions(ivp), sum(x.size * x.dtype.itemsize for x in ivp.y0)
     suits = None if ivp.solver is None else ivp.unknowns <= ivp.solver.most_native
     loop = Loop(
         build=build,
         directions=directions,
         saves=saves,
-        timing=chosen(_moves_times(ivp, method, code), dynamic),
+        timing=timing,
         checkpoints=options.checkpoints,
         saved_bytes=max(
             _SAVED_BYTES if ivp.solver is None else _STIFF_SAVED_BYTES,
             _SAVED_STATES * held if isinstance(held, int) else 0,
         ),
-        preference=backend.preference(options.native, ivp.unknowns, [x.program.jaxpr for x in functions], suits),
+        preference=backend.preference(
+            options.native, ivp.unknowns, [x.program.jaxpr for x in functions], suits
+        )._replace(subject=subject_of(ivp)),
         names=ivp.field.coupled.union(*(x.names for x in functions)),
         check_forward_mode=partial(_check_forward_mode, ivp.field.modes),
     )

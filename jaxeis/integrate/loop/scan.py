@@ -1,6 +1,7 @@
 """A known number of equal steps, in one `jax.lax.scan`."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from ...runtime.arrays import (
     Array,
     Scalar,
     Tree,
+    detached,
     get,
     is_traced,
     put,
@@ -23,8 +25,15 @@ from ...runtime.arrays import (
 from ..methods.fixed_explicit import FixedExplicit, Front
 from ..output.failure import conclude
 from ..output.solution import Solution
-from ..problem.ivp import IVP, Slope
+from ..problem.ivp import IVP, Slope, Vector
 from ..problem.status import Status, first_failure
+
+
+class Last(NamedTuple):
+    """The last block that was sound, or -1; and its state. A program that does not read them does not compute them."""
+
+    block: Array
+    y: Vector
 
 
 class _Grid:
@@ -49,10 +58,28 @@ class _Grid:
         """From block `n` to the next."""
         return self.method.advance(self.slope_after(n.astype(float) + self.lead), front, self.dt)
 
-    def repeat(self, step: Callable[[Tree], Tree], carry: Tree) -> Tree:
+    def repeat(
+        self, first: Front, extra: Tree, visit: Callable[[Front, Array, Tree], Tree]
+    ) -> tuple[Front, Tree, Last]:
+        """All the steps. Each new block and its number are shown to `visit`, which carries `extra` along."""
+
+        def step(carry: Tree) -> Tree:
+            front, n, extra, last = carry
+            front = self.advance(front, n)
+            return front, n + 1, visit(front, n + 1, extra), self._last(front, n + 1, last)
+
+        zero = jnp.int32(0)
+        carry = (first, zero, visit(first, zero, extra), self._last(first, zero, Last(zero - 1, self.ivp.y0)))
         if is_traced(self.steps):  # Then there is no reverse mode.
-            return jax.lax.fori_loop(0, self.steps, lambda _, carry: step(carry), carry)
-        return mesh.scan(lambda carry, _: (step(carry), None), carry, None, int(self.steps))[0]
+            carry = jax.lax.fori_loop(0, self.steps, lambda _, carry: step(carry), carry)
+        else:
+            carry = mesh.scan(lambda carry, _: (step(carry), None), carry, None, int(self.steps))[0]
+        return carry[0], *carry[2:]
+
+    def _last(self, front: Front, n: Array, last: Last) -> Last:
+        front, last = detached((front, last))
+        failed = self.ivp.field.not_finite(front.y) | self.method.work(0, 0, front.newton)[1]
+        return select(failed | (last.block < n - 1), last, Last(n, front.y))
 
 
 def trajectory(ivp: IVP, method: FixedExplicit) -> Tree:
@@ -71,9 +98,9 @@ def run_scan(ivp: IVP, method: FixedExplicit, code: Array) -> Solution:
     grid, unpack = _Grid(ivp, method), ivp.packing.unpack
     first, ys, steps = grid.begin(), None, jnp.asarray(grid.steps, int)
     if ivp.output_times is None:
-        last = grid.repeat(lambda c: (grid.advance(*c), c[1] + 1), (first, jnp.int32(0)))[0]
+        last, _, sound = grid.repeat(first, None, lambda *_: None)
     else:
-        last, ys = _with_output(grid, first, ivp.output_times)
+        last, ys, sound = _with_output(grid, first, ivp.output_times)
     work, failed = method.work(1, steps, last.newton)
     found = Solution(
         y=unpack(method.final(last)),
@@ -86,6 +113,8 @@ def run_scan(ivp: IVP, method: FixedExplicit, code: Array) -> Solution:
         evals=jnp.asarray(work.evals),
         code=first_failure((failed, Status.NEWTON_FAILED), before=code),
         t=ivp.span.t1,
+        last_t=ivp.span.time(jnp.where(sound.block < 0, 0, (sound.block.astype(float) + grid.lead) * grid.size)),
+        last_y=unpack(sound.y),
         event=jnp.int32(-1),
         event_count=jnp.int32(0),
         factorizations=0 * steps + work.factorizations,
@@ -93,7 +122,7 @@ def run_scan(ivp: IVP, method: FixedExplicit, code: Array) -> Solution:
     return conclude(ivp.field, found)
 
 
-def _with_output(grid: _Grid, first: Front, times: Array) -> tuple[Front, Tree]:
+def _with_output(grid: _Grid, first: Front, times: Array) -> tuple[Front, Tree, Last]:
     """A step that holds some of the times is kept once, in the row of the first of them, and all interpolation
     is done afterwards. So memory follows the number of times, not of steps."""
     ivp, method, count = grid.ivp, grid.method, times.shape[0]
@@ -104,18 +133,12 @@ def _with_output(grid: _Grid, first: Front, times: Array) -> tuple[Front, Tree]:
     def piece(front: Front) -> Front:
         return front._replace(block=None, earlier=None)  # type: ignore[arg-type]
 
-    def keep(front: Front, n: Array, row: Array, pieces: Front) -> tuple[Array, Front]:
+    def keep(front: Front, n: Array, kept: tuple[Array, Front]) -> tuple[Array, Front]:
         """Each step writes to the next row, until the one that owns it has."""
+        row, pieces = kept
         return jnp.where(get(owners, row) == n, get(following, row), row), put(pieces, row, piece(front))
 
-    def step(carry: Tree) -> Tree:
-        front, n = grid.advance(*carry[:2]), carry[1] + 1
-        return front, n, *keep(front, n, *carry[2:])
-
-    zero = jnp.int32(0)
-    last, *_, pieces = grid.repeat(
-        step, (first, zero, *keep(first, zero, zero, repeated(zeros_like(piece(first)), count + 1)))
-    )
+    last, (_, pieces), sound = grid.repeat(first, (jnp.int32(0), repeated(zeros_like(piece(first)), count + 1)), keep)
     y = method.final(last)
 
     def at(row: Array, owner: Array, t: Array) -> Tree:
@@ -124,4 +147,4 @@ def _with_output(grid: _Grid, first: Front, times: Array) -> tuple[Front, Tree]:
         exact = select(t == 0, ivp.y0, select(t == ivp.span.length, y, value))
         return jax.tree.map(with_value, exact, value)
 
-    return last, jax.vmap(at)(rows, owners, times)
+    return last, jax.vmap(at)(rows, owners, times), sound

@@ -93,7 +93,7 @@ class Automatic:
 
     def _shared(self, own: adaptive.Memory[Tree], notes: tuple[Tree, Tree]) -> adaptive.Memory[Tree]:
         return own._replace(
-            notes=notes, probe=own.probe and own.probe._replace(history=self._padded(own.probe.history))
+            notes=notes, probe=own.probe and own.probe._replace(history=[*map(self._padded, own.probe.history)])
         )
 
     def init(self, ivp: IVP, interval: Interval) -> tuple[State[History], Memory, Array, Work]:

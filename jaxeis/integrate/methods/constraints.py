@@ -51,13 +51,14 @@ class Constraints:
     """Those at the time `t`. Newton's matrix is `M`, with the Jacobian in its rows of zeros."""
 
     def __init__(self, ivp: IVP, t: Array) -> None:
-        assert ivp.mass is not None and ivp.mass.algebraic is not None
+        assert ivp.mass is not None
         ivp_, self.t = detached((ivp, t))
         self.mass, self.solver = ivp.mass, ivp_.solver
         self.f: Function = lambda y: ivp.f(t, [y])[0]
         self.detached_f: Function = lambda y: ivp_.f(self.t, [y])[0]
         self.atol = cast(ivp_.required_accuracy.tolerance.atol[0], ivp.y0[0])
-        self.shifts = jnp.where(ivp.mass.algebraic, _SHIFT * jnp.minimum(ivp_.span.length, 1) + 1e-30, 0)
+        algebraic = np.zeros(ivp.y0[0].shape, bool) if ivp.mass.algebraic is None else ivp.mass.algebraic
+        self.shifts = jnp.where(algebraic, _SHIFT * jnp.minimum(ivp_.span.length, 1) + 1e-30, 0)
 
     def factors(self, y: Array) -> Factors:
         return self.solver.factorize(self.solver.jacobian(self.detached_f, self.t, y), self.shifts)
@@ -106,6 +107,13 @@ class Constraints:
             moved = self.mass.matrix @ (y - found - (given - root))
             found = with_value(root, found + self.solver.solve(factors, self._residual(self.f, found) + moved))
         return jnp.where(done & live, found, y), done
+
+    def velocity(self, y: Array, in_time: Function) -> Function:
+        """From a value of `f` near `y` to the `y'` that keeps to the constraints. `in_time` is `f(·, y)`."""
+        factors, drift = self.factors(y), jax.jvp(in_time, (self.t,), (jnp.ones_like(self.t),))[1]
+        return lambda slope: self.solver.solve(
+            factors, jnp.where(self.shifts == 0, slope, cast(self.shifts, y) * drift)
+        )
 
     def determine(self, y: Array, trial: Array) -> Array | np.bool_:
         """Whether they fix the algebraic components at `y`: Newton's matrix can then be undone on a `trial` vector."""

@@ -33,7 +33,7 @@ from ..control.probe import Probe
 from ..problem.field import check_signature, like_state
 from ..problem.ivp import IVP, Interval, Slope, Vector
 from ..problem.span import Span
-from ..problem.status import Status, first_failure
+from ..problem.status import OK, Status, first_failure
 from .block import Block, carry, evaluate, extrapolate
 from .postprocess import postprocessing_weights
 from .protocol import Outcome, State, Step, Turn, Work
@@ -258,9 +258,10 @@ class FixedExplicit:
         count = detached(self._count(ivp, turn.interval))
         following, starts = self._taken(ivp, state, (memory, count), turn, mesh.cond), turn.starting.astype(int)
         work, failed = self.work(starts, 1 - starts, detached(following.values.newton))
-        yes, no = jnp.bool_(True), jnp.bool_(False)
-        outcome = Outcome(yes, memory >= count, no, no, first_failure((failed, Status.NEWTON_FAILED)), work)
-        state, memory = select(turn.live, (following, memory + 1), (state, memory))
+        blown, no = ivp.field.not_finite(detached(following.values.y)), jnp.bool_(False)
+        code = first_failure((failed, Status.NEWTON_FAILED), (blown, Status.NOT_FINITE))
+        outcome = Outcome(code == OK, (code == OK) & (memory >= count), no, no, code, work)
+        state, memory = select(turn.live & outcome.accepted, (following, memory + 1), (state, memory))
         return state, memory, None, outcome
 
     def replay(self, ivp: IVP, before: State[Front], after: State[Front], cache: None, turn: Turn) -> State[Front]:

@@ -81,7 +81,7 @@ def step(
     )
 
     def nudged(correction: Array) -> Array:
-        return jax.lax.stop_gradient(correction + jnp.where(correction < 0, -least, least))
+        return correction + jax.lax.stop_gradient(jnp.where(correction < 0, -least, least))
 
     def visit(carry: tuple[Stacked, Array], stage: tuple[Array, ...]) -> tuple[tuple[Stacked, Array], Tree]:
         (rows, last), (i, time, weights, again) = carry, stage
@@ -106,12 +106,13 @@ def step(
     history = product(tables.to_history, Stacked(entries[:stages] - last[None])).tree
 
     # A matrix that is far too large would hide the error, along with the correction.
-    nudge, undone = nudged(correction), jax.lax.stop_gradient(correction - corrections[-1])
+    nudge, undone = nudged(correction), correction - corrections[-1]
+    mismatch = ([size * nudge], [size * (nudge - undone)])
+    nudge, undone = jax.lax.stop_gradient((nudge, undone))
     share = abs(undone / jnp.where(nudge == 0, 1, nudge))
     unhidden = (correction + 1e-3 * nudge) * constants.LEAST_UNDONE / jnp.maximum(share, 1e-15)
     error = constants.CORRECTION_SHARE * size * jnp.where(share < constants.LEAST_UNDONE, unhidden, correction)
     samples = (([y], [old[0]]), ([y + size * last], [history[0]]))
-    mismatch = ([size * nudge], [size * (nudge - undone)])
     return Trial(
         [size * last], [history], [error], [jnp.zeros_like(y)], [size * (history[0] - old[0])], samples, mismatch
     )

@@ -73,7 +73,8 @@ def after_attempt(usage: Usage, used: Linearization, attempt: Attempt, error: Ar
         (~(left < constants.FAR_OFF_MATRIX**2 * change)).astype(jnp.float32),
     )
     far_off = constants.FAR_OFF_FADING * usage.far_off + (1 - constants.FAR_OFF_FADING) * far
-    return Usage(used, attempt.is_start | ~accepted | ~(left < most**2), far_off)
+    # The probe counts too. Where it holds the step, the state's corrections are too small to show a stale matrix.
+    return Usage(used, attempt.is_start | ~accepted | ~(attempt.norms.mismatch < most**2), far_off)
 
 
 def blank_setup(ivp: IVP) -> Setup:

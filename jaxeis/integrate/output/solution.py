@@ -28,6 +28,8 @@ class Solution:
     Attributes:
         t, y: where the solve ended (`t1`, or an event's time), and the state there, shaped like `y0`. They are
             NaN if it failed, as are all the states.
+        last_t, last_y: the same if it succeeded. If not, the last time and state that it accepted, which are finite
+            and have no derivative.
         ts, ys: with `ts=`, those times, shape (n,), and the states with a leading axis of n. Else None.
             Rows past an event that ended the solve are NaN.
         block, block_times: the last block, with a leading stage axis, and its times, shape (stages,).
@@ -61,6 +63,8 @@ class Solution:
     event_ids: Array | None = None
     step_ts: Array | None = None
     _dense: Dense | None = field(default=None, repr=False)
+    last_t: Array = _UNSET
+    last_y: Tree = None
 
     def __call__(self, t: Array) -> Tree:
         """With `dense=True`: the state at a time, or behind the axes of an array of times. NaN outside the span."""
@@ -79,6 +83,10 @@ class Solution:
         return self.code if is_traced(self.code) or np.ndim(self.code) else Status(int(self.code))
 
 
+def failure_message(code: Array, last_t: Array) -> str:
+    return f"The solve failed: {Status(int(code))} It stopped at t = {float(last_t):.9g}."
+
+
 def warn_if_failed(solution: Solution, stacklevel: int) -> None:
     if not is_traced(solution) and solution.status != Status.OK:
-        warnings.warn(f"The solve failed: {solution.status}", SolveWarning, stacklevel=stacklevel + 1)
+        warnings.warn(failure_message(solution.code, solution.last_t), SolveWarning, stacklevel=stacklevel + 1)

@@ -25,7 +25,6 @@ def count_steps(
     steps: Any, dt: Any, span: Span, ends: Any, lead: Array, fewest: int, max_steps: int | None, limit: int
 ) -> EqualSteps:
     valid: Flag = True
-    source = "steps" if dt is None else "dt" if is_traced(dt) else "t0 or t1"
     if dt is not None:
         steps, valid = arguments.steps_for(dt, span, ends, lead, limit)
         steps = jnp.maximum(steps, fewest) if is_traced(steps) else max(steps, fewest)
@@ -39,8 +38,8 @@ def count_steps(
         return EqualSteps(steps, valid)
     if max_steps is None:
         raise ValueError(
-            f"{source} is traced, so the number of steps is not known when compiling.\n"
-            "Pass max_steps, at least the most steps needed: (t1 - t0) / the smallest dt."
+            "steps is traced, so the number of steps is not known when compiling.\n"
+            "Pass max_steps, at least the most steps needed."
         )
     if jnp.ndim(steps) or not jnp.issubdtype(steps.dtype, jnp.integer):
         raise ValueError(f"steps must be a positive integer, but it is a traced {jax.typeof(steps)}.")

@@ -109,7 +109,11 @@ class IVP:
         return self.span.inside(distance) if bounds is None else clipped(self.span.time(distance), bounds[0], bounds[1])
 
     def f(self, t: Array, y: Vector) -> Vector:
-        found = self.packing.pack(self.field(t, self.packing.unpack(y)))
+        return self.as_slope(self.field(t, self.packing.unpack(y)))
+
+    def as_slope(self, value: Tree) -> Vector:
+        """What the user's `f` gave, as the methods see it."""
+        found = self.packing.pack(value)
         return stored(found if self.mass is None or self.mass.mixing is None else [self.mass.mixing @ found[0]])
 
     def slope(self, distance: Array, y: Vector, bounds: Array | None = None) -> Vector:

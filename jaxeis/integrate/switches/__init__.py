@@ -1,0 +1,1 @@
+"""Places where `f` jumps, and the terms that they add to a derivative."""
