@@ -36,7 +36,8 @@ def stored(tree: Tree) -> Tree:
 
 def hidden_if_complex(x: Array) -> Array:
     """Some releases of XLA take a constant such as `[0j, 1]` for a count, and abort on its absolute value."""
-    return stored(x) if isinstance(x, jax.Array) and jnp.iscomplexobj(x) else x
+    is_array = isinstance(x, jax.Array) and isinstance(jax.typeof(x), jax.core.ShapedArray)
+    return stored(x) if is_array and jnp.issubdtype(x.dtype, jnp.complexfloating) else x
 
 
 def stored_if_long(arrays: list[Array]) -> list[Array]:

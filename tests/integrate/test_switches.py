@@ -147,6 +147,21 @@ def test_a_switch_on_a_fast_component_of_a_stiff_system():
     assert_close(found, jax.grad(lambda x: two_rates_end(POINT | {"rate": 1.0, "level": x * (1 - 1e-5)}))(0.5), 1e-5)
 
 
+@pytest.mark.parametrize("native", [False, True])
+@pytest.mark.exhaustive(keep=["False"])
+def test_no_lane_loses_its_term_to_rounding_in_float32(native):
+    def end(level):
+        def f(t, y, level):
+            return jnp.where(0.3 * y[0] + 0.7 * y[1] - 0.9 * level > 0.1 * level, -1.1, -3) * y
+
+        return solve(f, jnp.ones(2), 0.0, 1.0, args=level, rtol=1e-6, native=native).y[0]
+
+    levels = np.linspace(0.36, 0.9, 2000)
+    with jax.enable_x64(False):
+        found = jax.vmap(jax.grad(end))(levels)
+    assert_close(found, jax.vmap(jax.grad(lambda x: two_rates_end(POINT | {"level": x})))(levels), 1e-3)
+
+
 def test_sticking_still_chatters():
     def end(force):
         found = solve(lambda t, v, force: force - jnp.sign(v), 1.0, 0.0, 5.0, args=force)

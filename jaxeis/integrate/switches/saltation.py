@@ -32,6 +32,7 @@ from ...runtime.lanes import any_lane
 from ..methods.constraints import Constraints
 from ..methods.protocol import Method, State
 from ..problem.ivp import IVP, Interval, Vector
+from ..problem.span import clipped
 from ..problem.tolerance import magnitudes
 from .modes import Modes, Reading
 
@@ -40,6 +41,8 @@ Point = tuple[Array, Vector]
 Path = Callable[[Array], Point]
 """From 0 to 1. It has no derivative."""
 
+_MARGIN_POWER = 0.75
+"""The points on either side of a switch are this power of the round-off away from it, relative to their size."""
 _JUST_BEFORE = 1e-3
 """The share of a long step by which to go back from an event, to be on the near side of a switch there."""
 
@@ -77,8 +80,12 @@ class Saltation:
         return self.modes.read(ivp.field, point[0], ivp.packing.unpack(point[1]), forced)
 
     def _changes(self, ivp: IVP, first: Point, last: Point) -> tuple[Array, Array]:
-        """The modes at the `first` point, and by how many each differs at the `last`."""
-        old, new = (self._read(*detached((ivp, point))).modes for point in (first, last))
+        """The modes at the `first` point, and by how many each differs at the `last`.
+
+        One copy of the code reads both, so that it rounds alike at the end of a step and the beginning of the next.
+        """
+        ivp, points = detached((ivp, stack([first, last])))
+        old, new = mesh.scan(lambda _, point: (None, self._read(ivp, point).modes), None, points)[1]
         return old, jnp.abs(new - old)
 
     def _along(self, ivp: IVP, first: Point, last: Point, inside: Path, live: Array) -> Vector:
@@ -91,7 +98,7 @@ class Saltation:
             return select(share == 0, first_, select(share == 1, last, inside(share)))
 
         def term(k: Array) -> Vector:
-            near, far = self._bracket(detached(ivp), path, k, old[k])
+            near, far = self._bracket(detached(ivp), path, first_, last, k, old[k])
             sides = (select(_is_short(detached(ivp), first_, last), first_, near), near, far)
             # A step that passes many levels of a fine staircase has a term for each.
             return scale(changes[k], self._term(ivp, k, sides, subtract(first, first_), changes[k] > 0))
@@ -108,7 +115,7 @@ class Saltation:
 
         return mesh.remade_cond(any_lane(jnp.any(changes > 0)), total, lambda: none)
 
-    def _bracket(self, ivp: IVP, path: Path, k: Array, old: Array) -> tuple[Point, Point]:
+    def _bracket(self, ivp: IVP, path: Path, first: Point, last: Point, k: Array, old: Array) -> tuple[Point, Point]:
         """Points close to the switch `k`, on either side. Only there is `f⁻ - f⁺` zero if `f` is continuous."""
 
         def halve(low: Array, width: Array) -> tuple[Array, None]:
@@ -117,7 +124,12 @@ class Saltation:
         widths = 0.5 ** jnp.arange(1.0, 3 * jnp.finfo(old.dtype).nmant // 4)
         low = mesh.scan(halve, jnp.zeros_like(old), widths)[0]
         points = mesh.scan(lambda _, share: (None, path(share)), None, jnp.stack([low, low + widths[-1]]))[1]
-        return take(points, 0), take(points, 1)
+        # Other copies of the code will read the modes there, and may round differently. So both points move outward.
+        chord, eps = subtract(last, first), max(float(jnp.finfo(x.dtype).eps) for x in ivp.y0)
+        in_time = jnp.abs(chord[0]) / jnp.maximum(jnp.abs(last[0]) + jnp.abs(chord[0]), jnp.finfo(low.dtype).tiny)
+        margin = scale(eps**_MARGIN_POWER / jnp.maximum(jnp.maximum(_motion(ivp, first, last), in_time), eps), chord)
+        (t, y), (t_far, y_far) = subtract(take(points, 0), margin), add(take(points, 1), margin)
+        return (clipped(t, ivp.span.t0, ivp.span.t1), y), (clipped(t_far, ivp.span.t0, ivp.span.t1), y_far)
 
     def _term(self, ivp: IVP, k: Array, sides: tuple[Point, Point, Point], offset: Point, wanted: Array) -> Vector:
         """For the switch `k`. `offset` is zero, and carries the derivatives of the time and the state.
@@ -198,9 +210,14 @@ class Saltation:
 
 def _is_short(ivp: IVP, first: Point, last: Point) -> Array:
     """Whether both the state and the time change by less than the root of the tolerance, as across any large jump."""
-    level = ivp.required_accuracy.level
-    motion = ivp.squared_norm(magnitudes(last[1]))(subtract(last[1], first[1])).astype(float)
-    return (motion * level < 1) & (jnp.square(last[0] - first[0]) < level * jnp.square(ivp.span.length))
+    share = jnp.abs(last[0] - first[0]) / jnp.maximum(ivp.span.length, jnp.finfo(first[0].dtype).tiny)
+    return jnp.maximum(_motion(ivp, first, last), share) < jnp.sqrt(ivp.required_accuracy.level)
+
+
+def _motion(ivp: IVP, first: Point, last: Point) -> Array:
+    """The change in the state, relative to its size."""
+    squared = ivp.squared_norm(magnitudes(first[1], last[1]))(subtract(last[1], first[1]))
+    return jnp.sqrt(squared).astype(float) * ivp.required_accuracy.level
 
 
 def _velocity(ivp: IVP, point: Point) -> Callable[[Vector], Vector]:
