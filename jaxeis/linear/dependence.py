@@ -108,7 +108,14 @@ def _plain_gather(x: np.ndarray, indices: np.ndarray, dimension_numbers: Any, **
 class Item:
     """A variable: its labels, or None if they are all 0; and its value, if that can be known."""
 
-    def __init__(self, labels: np.ndarray | None = None, compute: Callable[[], np.ndarray] | None = None) -> None:
+    def __init__(
+        self,
+        labels: np.ndarray | None = None,
+        compute: Callable[[], np.ndarray] | None = None,
+        operands: Sequence["Item"] = (),
+    ) -> None:
+        self._operands = operands
+        """Those whose values `compute` reads, until they have been computed."""
         self.labels, self.compute = labels if labels is not None and labels.any() else None, compute
 
     @staticmethod
@@ -119,10 +126,23 @@ class Item:
             return evaluate(equation, [np.asarray(x.value) for x in xs])[i]
 
         fixed = not equation.effects and "callback" not in equation.primitive.name and all(x.compute for x in xs)
-        return [Item(None, partial(compute, i) if fixed else None) for i in range(len(equation.outvars))]
+        # NumPy cannot hold a random key.
+        fixed = fixed and all(
+            isinstance(getattr(x.aval, "dtype", None), np.dtype) for x in (*equation.invars, *equation.outvars)
+        )
+        return [Item(None, partial(compute, i), xs) if fixed else Item() for i in range(len(equation.outvars))]
 
     @cached_property
     def value(self) -> np.ndarray | None:
+        """The operands come first, and without recursion, as a chain of constants may be of any length."""
+        waiting = [self]
+        while self._operands:
+            if earlier := [x for x in waiting[-1]._operands if x._operands]:
+                waiting.append(earlier[0])
+                continue
+            (item := waiting.pop())._operands = ()
+            if item is not self:
+                _ = item.value
         return None if self.compute is None else self.compute()
 
 
@@ -181,8 +201,9 @@ def _filled(item: Item, var: Var | Literal) -> np.ndarray:
 
 
 class _Walk:
-    def __init__(self, graph: _Graph) -> None:
-        self.graph = graph
+    def __init__(self, graph: _Graph, in_rule: bool = False) -> None:
+        self.graph, self.in_rule = graph, in_rule
+        """Inside a custom rule, a step function may have been given a slope."""
 
     def call(self, closed: Jaxpr | ClosedJaxpr, arguments: Sequence[Item]) -> list[Item]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -198,18 +219,19 @@ class _Walk:
     def _equation(self, equation: JaxprEqn, xs: list[Item]) -> list[Item]:
         name, count = equation.primitive.name, len(equation.outvars)
         if name in CALLS:
-            return self.call(called(equation), xs)
+            return _Walk(self.graph, self.in_rule or name.startswith("custom_")).call(called(equation), xs)
         if all(x.labels is None for x in xs):
             return Item.results(equation, xs)
         smooth = [not _is_discrete(var) for var in equation.outvars]
-        found = [None] * count if name in _FLAT or not any(smooth) else self._labels(name, equation, xs)
+        is_flat = name in _FLAT and not self.in_rule and not (name == "sign" and _is_complex(equation.outvars[0]))
+        found = [None] * count if is_flat or not any(smooth) else self._labels(name, equation, xs)
         return [Item(labels if flag else None) for labels, flag in zip(found, smooth)]
 
     def _labels(self, name: str, equation: JaxprEqn, xs: list[Item]) -> Sequence[np.ndarray | None]:
         graph, parameters = self.graph, equation.params
         shapes = [getattr(var.aval, "shape", ()) for var in equation.outvars]
         shape, first = shapes[0], xs[0].labels
-        if name in _ELEMENTWISE:
+        if name in _ELEMENTWISE or name in _FLAT:
             return [graph.overlaid(shape, _masked(name, xs))]
         if name == "optimization_barrier":
             return [x.labels for x in xs]
@@ -324,6 +346,10 @@ def scatter_places(equation: JaxprEqn, indices: np.ndarray) -> np.ndarray:
 
 def _is_discrete(var: Var | Literal) -> bool:
     return not jax.dtypes.issubdtype(getattr(var.aval, "dtype", bool), np.inexact)
+
+
+def _is_complex(var: Var) -> bool:
+    return jax.dtypes.issubdtype(getattr(var.aval, "dtype", bool), np.complexfloating)
 
 
 def _shape(var: Var | Literal) -> tuple[int, ...]:

@@ -82,6 +82,26 @@ def _narrow(matrix: sparse.sparray) -> sparse.sparray:
     return matrix
 
 
+def _with_all_fill(found: Pattern) -> Pattern:
+    """SciPy's factors lack the entries that underflowed. If there were any, the elimination is done on sets."""
+    matrix = found.matrix.astype(bool)
+    if (matrix + sparse.tril(matrix, -1, "csr") @ sparse.triu(matrix, 1, "csr")).nnz == matrix.nnz:
+        return found
+    rows: list[set[int]] = []
+    right: list[set[int]] = []
+    for i, columns in enumerate(np.split(matrix.indices, matrix.indptr[1:-1])):
+        row = set(columns.tolist())
+        waiting = [k for k in row if k < i]
+        while waiting:
+            new = right[waiting.pop()] - row
+            row |= new
+            waiting += [k for k in new if k < i]
+        rows.append(row)
+        right.append({k for k in row if k > i})
+    starts, indices = np.cumsum([0, *map(len, rows)]), np.concatenate([sorted(row) for row in rows])
+    return Pattern(sparse.csr_array((np.ones(len(indices)), indices, starts), matrix.shape))
+
+
 def _check_fill(matrix: sparse.csc_array) -> None:
     """Count it column by column, as the parent of each inherits its rows, and stop as soon as it is too much."""
     if matrix.shape[0] ** 2 <= MOST_ENTRIES:
@@ -121,7 +141,9 @@ def eliminate(jacobian: Pattern, mass: Pattern) -> Elimination:
     _check_fill(model)
     factors = splu(model, **_ORDERING)
     rank, unknowns = factors.perm_c, np.argsort(factors.perm_c)
-    filled = Pattern(abs(factors.L) + abs(factors.U) + links[unknowns][:, unknowns] + sparse.eye_array(size))
+    filled = _with_all_fill(
+        Pattern(abs(factors.L) + abs(factors.U) + links[unknowns][:, unknowns] + sparse.eye_array(size))
+    )
     rows, columns = filled.rows, filled.columns
     keys, row_rank = rows.astype(np.int64) * size + columns, rank[np.argsort(rows_of)].astype(np.int64)
     diagonal, below, starts = np.flatnonzero(rows == columns), np.flatnonzero(rows > columns), filled.matrix.indptr

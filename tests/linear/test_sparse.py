@@ -11,6 +11,7 @@ from jaxeis.integrate.problem.field import trace_field
 from jaxeis.integrate.problem.jacobian import own_solver
 from jaxeis.linear import chain
 from jaxeis.linear.dense import Dense
+from jaxeis.linear.dependence import dependence
 from jaxeis.linear.matrix import Pattern
 from jaxeis.linear.sparse import Sparse
 
@@ -73,3 +74,48 @@ def test_solves_their_transposes_and_the_determinants_sign(kind):
         signs.add(sign := np.sign(np.linalg.det(matrix)))
         assert_close(run(shift), (np.linalg.solve(matrix, Y), np.linalg.solve(matrix.T, Y), sign), 1e-9)
     assert signs == {1, -1}
+
+
+def long_chain(y):
+    rate = jnp.float64(1)
+    for _ in range(600):
+        rate = rate * 0.999 + 0.001
+    return rate * y
+
+
+def straight_through(y):
+    rounded = jax.custom_jvp(lambda x: jnp.round(x))
+    rounded.defjvp(lambda x, v: (rounded(*x), v[0]))
+    return rounded(y)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda y: jax.random.uniform(jax.random.key(0), y.shape) * y,
+        long_chain,
+        straight_through,
+        lambda y: jnp.sign(y + 1j).real,
+    ],
+    ids=["random key", "long chain", "custom rule", "complex sign"],
+)
+def test_the_pattern_is_that_of_the_jacobian_through_unusual_operations(function):
+    def f(y):
+        return jnp.diff(function(y), append=0.0)
+
+    y = jnp.linspace(0.1, 1, 6)
+    closed = jax.make_jaxpr(f)(y)
+    found = dependence(closed.jaxpr, [np.arange(6)], [None], 6).toarray()
+    assert (found == (jax.jacfwd(f)(y) != 0)).all()
+
+
+def test_factors_keep_the_fill_that_underflows_in_choosing_the_pivots():
+    size = 4000
+    ring = sparse.eye_array(size, k=-1) + sparse.eye_array(size, k=size - 1) - sparse.eye_array(size)
+    jacobian = sparse.csr_array(sparse.block_array([[4e4 * ring, np.ones((size, 1))], [None, -np.eye(1)]]))
+    pattern, b = Pattern(jacobian), RANDOM.normal(size=size + 1)
+    solver = Sparse(None, pattern, Pattern(sparse.eye_array(size + 1)))
+    x = jax.jit(lambda entries: solver.solve(solver.factorize(entries, 1.0), b))(
+        jacobian[pattern.rows, pattern.columns]
+    )
+    assert_close(x - jacobian @ np.asarray(x), b, 1e-8)
