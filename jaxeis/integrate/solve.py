@@ -126,6 +126,9 @@ def solve(
     # Explicit steps could not honour a mass matrix.
     is_default, automatic, watched = scheme is None, isinstance(stiff, str) and mass is None, as_events(events)
     scheme = checking.main_scheme(scheme, stiff, linear)
+    if scheme.implicit and not any(getattr(x, "size", 1) != 0 for x in jax.tree.leaves(y0)):
+        # With no unknowns there is no matrix, and any scheme gives the same.
+        scheme, automatic, mass = checking.main_scheme(None, False, dict.fromkeys(linear)), False, None
     limit = arguments.step_limit(scheme.stages)
     max_steps = None if max_steps is None else arguments.count("max_steps", max_steps, limit)
 

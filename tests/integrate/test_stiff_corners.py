@@ -118,3 +118,22 @@ def test_time_may_be_seconds_since_1970(stiff):
         stiff=stiff,
     )
     assert ramp.y == pytest.approx(1800, rel=1e-4)
+
+
+def test_zeros_that_move_over_a_fine_grid_do_not_hold_the_step():
+    """SciPy's BDF takes 87 steps."""
+    size = 4000
+    wave, rate = np.sin(2 * np.pi * np.arange(size) / size), (2 * size * np.sin(np.pi / size)) ** 2
+
+    def f(t, u, _):
+        return size**2 * (jnp.roll(u, 1) - 2 * u + jnp.roll(u, -1)) + jnp.exp(-t)
+
+    found = solve(f, wave, 0.0, 1.0, stiff=True, rtol=1e-6)
+    assert found.steps < 87
+    assert_close(found.y, wave * np.exp(-rate) + 1 - np.exp(-1), 1e-5)
+
+
+@pytest.mark.parametrize("options", [{"stiff": True}, {"stiff": "auto"}, {"stiff": True, "steps": 3}])
+def test_a_state_with_no_unknowns(options):
+    found = solve(lambda t, y, _: -y, jnp.zeros(0), 0.0, 1.0, ts=[0.5], **options)
+    assert found.ok and found.ys.shape == (1, 0)

@@ -171,6 +171,8 @@ DRIFT_PER_COST, MOST_DRIFT = 0.01, 0.04
 FAR_OFF_MATRIX, FAR_OFF_FADING, FAR_OFF_OFTEN = 0.05, 0.95, 0.3
 """A matrix that leaves the first share of a perturbation undone is far off. The share of such steps fades by the
 second, and above the third a failure is blamed on the user's `sparsity` or `linear_solve`."""
+LINEAR_BEND = 1e-3
+"""`f` counts as linear over a step if its second difference is less than this share of its first."""
 CLEAR_OF_ZERO = 100.0
 """A component this many absolute tolerances from zero has its sign by rights."""
 

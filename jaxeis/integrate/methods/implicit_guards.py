@@ -10,7 +10,7 @@ from ..control import constants
 from ..control.attempt import Attempt
 from ..control.signs import is_faint
 
-CROSSING_EVALS = 3
+CROSSING_EVALS = 4
 
 
 def damps_a_growth(attempt: Attempt, sign: Array, usual_sign: Array) -> Array:
@@ -27,7 +27,8 @@ def damps_a_growth(attempt: Attempt, sign: Array, usual_sign: Array) -> Array:
 def crosses_zero_wrongly(attempt: Attempt, error: Array, side: Array) -> tuple[Array, Array, Array]:
     """Whether the step jumps over zero to where the model means nothing, as past the pole of a saturated uptake.
 
-    A change of sign is spurious if `f` at zero does not point across. It is harmless for as long as `f` points back.
+    A change of sign is spurious if `f` at zero does not point across. It is harmless for as long as `f` points back,
+    and where `f` is linear over the step. On a fine grid, the neighbours alone decide where `f` points at zero.
     `side` is the sign that each component has by rights, or 0 if it has had none. The other results are `side` after
     the step, and whether `f` had to be examined.
     """
@@ -37,12 +38,14 @@ def crosses_zero_wrongly(attempt: Attempt, error: Array, side: Array) -> tuple[A
     onward = way if mass is None else way * jnp.sign(mass.matrix.values).astype(way.dtype)
 
     def examine() -> tuple[jax.Array, jax.Array]:
-        def points_on(_: None, y: Array) -> tuple[None, Array]:
-            return None, onward * attempt.slope(1.0, [y])[0] > 0
-
-        states = jnp.stack([jnp.where(doubtful, 0, new), jnp.where(doubtful, old, new), new])
-        across, earlier, beyond = mesh.scan(points_on, None, states)[1]
-        return jnp.any(doubtful & ~across & beyond & (flipped | ~earlier)), jnp.asarray(doubtful & across)
+        states = jnp.stack([*(jnp.where(doubtful, x, new) for x in (0, old, (old + new) / 2)), new])
+        slopes = mesh.scan(lambda _, y: (None, attempt.slope(1.0, [y])[0]), None, states)[1]
+        across, earlier, _, beyond = onward[None] * slopes > 0
+        is_linear = jnp.abs(slopes[1] + slopes[3] - 2 * slopes[2]) < constants.LINEAR_BEND * jnp.abs(
+            slopes[3] - slopes[1]
+        )
+        wrong = doubtful & ~across & beyond & (flipped | ~earlier) & ~is_linear
+        return jnp.any(wrong), jnp.asarray(doubtful & (across | is_linear & beyond))
 
     wrong, crossed = rarely(doubtful, examine, (jnp.bool_(False), jnp.zeros_like(doubtful)))
     (atol,) = attempt.ivp.required_accuracy.tolerance.bounds([jnp.zeros_like(new)])
