@@ -137,3 +137,16 @@ def test_zeros_that_move_over_a_fine_grid_do_not_hold_the_step():
 def test_a_state_with_no_unknowns(options):
     found = solve(lambda t, y, _: -y, jnp.zeros(0), 0.0, 1.0, ts=[0.5], **options)
     assert found.ok and found.ys.shape == (1, 0)
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-8])
+def test_a_titration_stays_on_the_positive_root_of_its_constraint(rtol):
+    def charge(protons, base):
+        return protons + base - 1e-14 / protons - 2e-6 / (2e-5 + protons)
+
+    def f(t, y, _):
+        return jnp.stack([jnp.ones_like(t), charge(y[1], y[0])])
+
+    options = {"mass": np.diag([1.0, 0]), "initialize": True, "rtol": rtol, "atol": 1e-20}
+    found = solve(f, jnp.array([0, 1e-3]), 0.0, 0.3, stiff=True, **options)
+    assert found.y[1] == pytest.approx(brentq(charge, 1e-16, 1, (0.3,), xtol=1e-30), rel=1e-3, abs=0)

@@ -45,6 +45,8 @@ def crosses_zero_wrongly(attempt: Attempt, error: Array, side: Array) -> tuple[A
             slopes[3] - slopes[1]
         )
         wrong = doubtful & ~across & beyond & (flipped | ~earlier) & ~is_linear
+        # An algebraic component must not pass a pole at zero, beyond which its constraint has another root.
+        wrong |= doubtful & flipped & (onward == 0) & jnp.isinf(slopes[0]).any()
         return jnp.any(wrong), jnp.asarray(doubtful & (across | is_linear & beyond))
 
     wrong, crossed = rarely(doubtful, examine, (jnp.bool_(False), jnp.zeros_like(doubtful)))
