@@ -165,6 +165,10 @@ class Flattener:
             return ()
         if count == 2 or any(len(parts) == 2 for parts in operands):
             return complexes.split(node, name, operands, count, dict(parameters))
+        if name == "div" and all(x.name == "log" for (x,) in operands):
+            (x,), (base,) = (parts[0].operands for parts in operands)
+            if x.shape == shape and base.known is not None and (base.known == 2).all():  # As older JAX writes `log2`.
+                return (node("log2", x),)
         return (node(name, *joined(operands), **parameters),)
 
     def _nested(self, build: Callable[[], Sequence[Parts]]) -> Body:

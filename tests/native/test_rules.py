@@ -259,7 +259,7 @@ def test_logarithms_and_products_that_must_be_exact(dtype):
 
     exponents = np.arange(-120, 120)
     powers, tiny = (2.0**exponents).astype(dtype), np.finfo(dtype).smallest_subnormal * 1000
-    assert (run(jnp.log2, powers) == exponents)[jax.jit(jnp.log2)(powers) == exponents].all()
+    assert (run(jnp.log2, powers) == exponents).all()
     assert run(lambda x: x + jnp.log(tiny), dtype(0)) == pytest.approx(np.log(tiny), rel=1e-6)
     near_one = (1 + np.array([3e-4j, -1e-5 + 1e-6j, 1e-3 - 2e-3j])).astype(np.result_type(dtype, 1j))
     np.testing.assert_allclose(run(jnp.log, near_one).real, np.log(near_one.astype(np.clongdouble)).real, rtol=1e-5)
