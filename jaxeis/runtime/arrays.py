@@ -74,7 +74,7 @@ def put(stacked: Tree, index: Array | int, tree: Tree) -> Tree:
 def get(stacked: Tree, index: Array | int) -> Tree:
     """The tree at a traced `index` of the leading axis."""
     if jax.sharding.get_abstract_mesh().explicit_axes:  # Lanes that are sharded cannot index an array that they share.
-        stacked = select(jnp.equal(index, index), stacked, stacked)
+        stacked = jax.tree.map(lambda x: jnp.where(jnp.equal(index, index), x, x), stacked)
     return jax.tree.map(
         lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), stacked
     )

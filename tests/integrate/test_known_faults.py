@@ -97,7 +97,7 @@ class Decay(equinox.Module):
 
 
 @pytest.mark.parametrize("mode, as_args", [(FIXED, True), (ADAPTIVE, False)], ids=["fixed, in args", "adaptive, as f"])
-@pytest.mark.exhaustive(keep=["fixed, in args"])
+@pytest.mark.exhaustive(keep=["adaptive, as f"])
 def test_an_equinox_module_gets_its_gradient_and_leaks_no_tracer(mode, as_args):
     def end(module):
         f, args = (lambda t, y, module: module(t, y, None), module) if as_args else (module, None)

@@ -71,14 +71,15 @@ def _run(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array, in
     leaves, structure = jax.tree.flatten((ivp, method, code))
     dynamic = [isinstance(leaf, jax.Array) for leaf in leaves]
     args, constants = chosen(leaves, dynamic), merged(leaves, dynamic, [None] * len(leaves))
-    types = [jax.typeof(x) for x in args]
+    # The functions below outlive this trace, so they must not hold on to any of its values.
+    types, stages, has_events = [jax.typeof(x) for x in args], len(method.nodes), ivp.events is not None
 
     def rebuilt(args: list[Array]) -> tuple[IVP, Method[Tree, Tree], Array]:
         return jax.tree.unflatten(structure, merged(constants, dynamic, args))
 
     def moving(wrt: Mask) -> tuple[IVP, Method[Tree, Tree], Array]:
         """With a flag for each leaf."""
-        return jax.tree.unflatten(structure, merged([False] * len(leaves), dynamic, wrt))
+        return jax.tree.unflatten(structure, merged([False] * len(dynamic), dynamic, wrt))
 
     @cache
     def probe_for(wrt: tuple[bool, ...], pushed: bool, order: int) -> Probe | None:
@@ -98,16 +99,16 @@ def _run(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array, in
 
     @cache
     def saltation_for(wrt: tuple[bool, ...], order: int) -> Saltation | None:
-        marks = moving(wrt)[0]
+        marks, outline = moving(wrt)[0], rebuilt(types)[0]  # type: ignore[arg-type]
         timed = any(chosen(timing, wrt))
-        modes = modes_of(ivp.field, parameters := jax.tree.leaves(marks.field), timed, ivp.accuracy is None)
+        modes = modes_of(outline.field, parameters := jax.tree.leaves(marks.field), timed, outline.accuracy is None)
         return None if modes is None else Saltation(modes, parameters, order)
 
     def directions(sensitivity: Sensitivity) -> dict[int, Callable[[Array], Array]]:
         if (found := probe(sensitivity)) is None:
             return {}
         places = jax.tree.leaves(
-            jax.tree.unflatten(structure, merged([-1] * len(leaves), dynamic, range(len(args))))[0].field
+            jax.tree.unflatten(structure, merged([-1] * len(dynamic), dynamic, range(len(types))))[0].field
         )
         return dict(zip(chosen(places, found.parameters), found.direction_makers()))
 
@@ -116,9 +117,9 @@ def _run(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array, in
 
         The rows of dense output and of events are numbered by the steps, so for those both runs must take the same.
         """
-        if (found := probe(sensitivity)) is None or options.dense or ivp.events is not None:
+        if (found := probe(sensitivity)) is None or options.dense or has_events:
             return True
-        return passes > 0 and (any(found.matrices) or passes >= _USUAL_PASSES[len(method.nodes) > 4])
+        return passes > 0 and (any(found.matrices) or passes >= _USUAL_PASSES[stages > 4])
 
     def build(sensitivity: Sensitivity | None, given: list[Array]) -> SolveLoop:
         ivp, method, code = rebuilt(given)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ...runtime.arrays import Array, Mask, Tree, chosen, detached, is_inexact, merged, poisoned, select
+from ...runtime.mesh import on_mesh
 from ...runtime.routine import Arrays, Routine
 from ..problem.field import Field
 from ..problem.status import OK, Status, first_failure
@@ -24,7 +25,8 @@ def conclude(field: Field, found: Solution, whole: bool = True, cause: Array | N
     states = {name: spoiled(getattr(found, name), code == OK) for name in ("y", "ys", "block", "t", "event_ys")}
     if (dense := found._dense) is not None:
         dense = dense._replace(y0=spoiled(dense.y0, code == OK), series=spoiled(dense.series, code == OK))
-    last_t, last_y = select(code == OK, (found.t, found.y), detached((found.last_t, found.last_y)))
+    ends = on_mesh(((found.t, found.y), detached((found.last_t, found.last_y))))
+    last_t, last_y = select(code == OK, *ends)
     code = code if cause is None else jnp.where(found.code == OK, code, cause)
     return replace(found, **states, code=code, _dense=dense, last_t=last_t, last_y=last_y)
 
