@@ -59,6 +59,14 @@ def stack(trees: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
+def in_all_lanes(trees: Sequence[Tree]) -> Sequence[Tree]:
+    """On an explicit mesh, a value that the lanes share cannot be stacked with one that is sharded over them."""
+    if not (jax.sharding.get_abstract_mesh().explicit_axes and is_traced(trees)):
+        return trees
+    mapped = reduce(jnp.logical_or, (jnp.any(jnp.not_equal(x, x)) for x in jax.tree.leaves(trees)))
+    return jax.tree.map(lambda x: jnp.where(mapped, x, x), trees)
+
+
 def take(tree: Tree, index: Any) -> Tree:
     """`leaf[index]` for every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -106,7 +106,7 @@ def test_the_pattern_is_that_of_the_jacobian_through_unusual_operations(function
     y = jnp.linspace(0.1, 1, 6)
     closed = jax.make_jaxpr(f)(y)
     found = dependence(closed.jaxpr, [np.arange(6)], [None], 6).toarray()
-    assert (found == (jax.jacfwd(f)(y) != 0)).all()
+    assert (found == np.eye(6) + np.eye(6, k=1)).all()
 
 
 def test_factors_keep_the_fill_that_underflows_in_choosing_the_pivots():

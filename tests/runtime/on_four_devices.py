@@ -81,6 +81,25 @@ def meshes():
     assert_close(ends, 0.5 + np.log(2 * (np.exp(-0.5) + RATES[::2])), 1e-6)
 
 
+def options():
+    """The other paths of a gradient, in lanes that are sharded over an explicit mesh."""
+
+    def total(rates, f, size, **given):
+        return jax.vmap(lambda rate: solve(f, jnp.ones(size), 0.0, 1.0, args=rate, **given).y[0])(rates).sum()
+
+    def two_rates(t, y, rate):
+        return jnp.where(y > 0.5, -rate * y, -3 * y)
+
+    with jax.set_mesh(jax.make_mesh((4,), ("x",), (AxisType.Explicit,))):
+        for f, size, given, wanted in [
+            (two_rates, 2, {}, -12 * np.log(2) * np.exp(-3)),
+            (lambda t, y, rate: -rate * y, 2, {"stiff": True}, -np.exp(-1)),
+            (lambda t, y, rate: -rate * y, 40, {"dense": True, "max_steps": 64}, -np.exp(-1)),
+        ]:
+            gradient = jax.jit(jax.grad(partial(total, f=f, size=size, **given)))
+            assert_close(np.asarray(gradient(jax.device_put(np.ones(4), P("x")))), np.full(4, wanted), 1e-6)
+
+
 # A periodic heat equation, whose state is itself sharded.
 WAVE = np.sin(2 * np.pi * np.arange(64) / 64)
 DAMPING = np.exp(2 * np.cos(2 * np.pi / 64) - 2)
@@ -110,5 +129,5 @@ def states():
         assert "collective-permute" in found and not found & {"all-gather", "all-to-all"}
 
 
-{"ensembles": ensembles, "meshes": meshes, "states": states}[sys.argv[2]]()
+{"ensembles": ensembles, "meshes": meshes, "options": options, "states": states}[sys.argv[2]]()
 print("all agree")

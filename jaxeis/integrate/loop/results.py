@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from ...runtime.arrays import Array, Tree, is_inexact, select, with_value
 from ...runtime.machine import Recorder
+from ...runtime.mesh import on_mesh
 from ..methods.protocol import Method, State, Work
 from ..output import dense
 from ..output.solution import Solution
@@ -112,7 +113,7 @@ def solution(ivp: IVP, method: Method[Tree, Tree], end: End, summary: Summary, r
     if "dense" in rows:
         count, (series, ends, whole) = rows["dense"]
         step_ts = _reached(whole.sum(), ivp.span.time(ends[jnp.argsort(~whole, stable=True)]))
-        step_ts = jnp.where(jnp.arange(len(ends)) == whole.sum() - 1, found.t, step_ts)
+        step_ts = jnp.where(jnp.arange(len(ends)) == whole.sum() - 1, on_mesh(found.t), step_ts)
         pieces = dense.Dense(ivp.span.t0, ivp.span.direction, unpack(ivp.y0), count, ends, unpack(series))
         found = replace(found, step_ts=step_ts, _dense=pieces)
     return found

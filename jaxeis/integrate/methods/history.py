@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...runtime.arrays import Array, add, repeated, scale, subtract, zeros_like
+from ...runtime.arrays import Array, add, in_all_lanes, repeated, scale, subtract, zeros_like
 from ..problem.ivp import Vector
 
 
@@ -33,4 +33,4 @@ class History(NamedTuple):
 
 def powers_of(x: Array, count: int) -> Array:
     """1, x, x², ..."""
-    return jnp.stack([jnp.ones_like(x), *(x**k for k in range(1, count))])
+    return jnp.stack(in_all_lanes([jnp.ones_like(x), *(x**k for k in range(1, count))]))

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 
 from ...runtime import mesh, report
-from ...runtime.arrays import Array, Mask, Tree
+from ...runtime.arrays import Array, Mask, Tree, in_all_lanes
 from ...runtime.inlining import inlined, interpret
 from ...runtime.singular import regularized
 from ...runtime.tracing import Program
@@ -64,7 +64,7 @@ class Modes:
             return [jnp.where(jnp.isnan(given), value, in_mode)]
 
         slope = self._program.out_tree.unflatten(interpret(self._flat, self._program.inputs(leaves), rule))
-        return Reading(slope, jnp.concatenate(modes), jnp.concatenate(conditions))
+        return Reading(slope, jnp.concatenate(in_all_lanes(modes)), jnp.concatenate(in_all_lanes(conditions)))
 
 
 def _mode_and_condition(name: str, value: Array, x: Array, other: Array | float = 0.0) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ from ...runtime.arrays import (
     add,
     all_finite,
     detached,
+    in_all_lanes,
     scale,
     select,
     stack,
@@ -84,7 +85,7 @@ class Saltation:
 
         One copy of the code reads both, so that it rounds alike at the end of a step and the beginning of the next.
         """
-        ivp, points = detached((ivp, stack([first, last])))
+        ivp, points = detached((ivp, stack(in_all_lanes([first, last]))))
         old, new = mesh.scan(lambda _, point: (None, self._read(ivp, point).modes), None, points)[1]
         return old, jnp.abs(new - old)
 
@@ -154,7 +155,7 @@ class Saltation:
             return self._read(ivp, add(near, offset), old).conditions[k]
 
         still, turns = zeros_like(near), jnp.stack([0 * k, k, k + 1])
-        shifts = stack([subtract(approach, near), still, still])
+        shifts = stack(in_all_lanes([subtract(approach, near), still, still]))
         rates = mesh.scan(lambda _, x: (None, rate(ivp_, *x)), None, (turns, shifts))[1]
         speed = jax.grad(lambda s: condition(ivp_, (s, scale(s, take(rates, 0)))))(still[0])
         wanted &= (new[k] != old[k]) & all_finite((rates, speed, 1 / speed))
