@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from ..native.expansion import expand
+from ..native.flatten import scan_counts
 from .arrays import Array
 
 Rule = Callable[[JaxprEqn, list[Array]], Sequence[Array] | None]
@@ -65,14 +66,18 @@ def inlined(jaxpr: Jaxpr, opens: Callable[[JaxprEqn], bool]) -> Any:
 def _unrolled(
     equation: JaxprEqn, operands: list[Array], body: Callable[[list[Array]], list[Array]]
 ) -> list[Array] | None:
-    """The operands that are scanned over have one axis more than the body sees, and so have the stacked results."""
-    length, inner = equation.params["length"], equation.params["jaxpr"]
+    """The results of a scan, pass by pass; or None if it is too long."""
+    length = equation.params["length"]
     if not isinstance(length, int) or not 0 < length <= _LONGEST_SCAN:
         return None
-    whole = sum(jnp.ndim(x) == kind.ndim for x, kind in zip(operands, inner.in_avals))
-    carried = sum(var.aval.ndim == kind.ndim for var, kind in zip(equation.outvars, inner.out_avals))  # type: ignore[attr-defined]
-    constants, carry, rows = operands[: whole - carried], operands[whole - carried : whole], {}
+    fixed, carried = scan_counts(equation.params)
+    constants, carry, scanned, rows = (
+        operands[:fixed],
+        operands[fixed : fixed + carried],
+        operands[fixed + carried :],
+        {},
+    )
     for i in range(length)[:: -1 if equation.params["reverse"] else 1]:
-        found = body([*constants, *carry, *(x[i] for x in operands[whole:])])
+        found = body([*constants, *carry, *(x[i] for x in scanned)])
         carry, rows[i] = found[:carried], found[carried:]
     return [*carry, *map(jnp.stack, zip(*(rows[i] for i in range(length))))]
