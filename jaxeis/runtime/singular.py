@@ -41,11 +41,25 @@ def _guarded(primitive: Primitive, parameters: dict[str, Any], *operands: Array)
     return function(*operands)
 
 
+@jax.custom_jvp
+def _phase(z: Array) -> Array:
+    """The sign of a complex number. Older releases of JAX give it no derivative at all."""
+    return jax.lax.sign(z)
+
+
+@_phase.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (z,), (dz,) = primals, tangents
+    turn = jnp.where(z == 0, 0, (dz / jnp.where(z == 0, 1, z)).imag)
+    return _phase(z), _phase(z) * jax.lax.complex(jnp.zeros_like(turn), turn)
+
+
 @cache
 def _replacement(
     primitive: Primitive, parameters: tuple[tuple[str, Any], ...], *avals: jax.core.ShapedArray
 ) -> JaxprEqn:
-    (equation,) = jax.make_jaxpr(partial(_guarded, primitive, dict(parameters)))(*avals).eqns
+    function = _phase if primitive.name == "sign" else partial(_guarded, primitive, dict(parameters))
+    (equation,) = jax.make_jaxpr(function)(*avals).eqns
     return equation
 
 
@@ -61,14 +75,15 @@ def regularized(jaxpr: Jaxpr) -> Jaxpr:
     chosen = {id(x) for power in powers for x in (power, makers[power.invars[0]])}  # type: ignore[index]
 
     def rewrite(equation: JaxprEqn) -> JaxprEqn:
-        real = equation.outvars and jnp.issubdtype(getattr(equation.outvars[0].aval, "dtype", bool), jnp.floating)
-        if real and (equation.primitive.name in _SINGULAR or id(equation) in chosen):
+        name, dtype = equation.primitive.name, getattr(equation.outvars and equation.outvars[0].aval, "dtype", bool)
+        is_singular = jnp.issubdtype(dtype, jnp.floating) and (name in _SINGULAR or id(equation) in chosen)
+        if is_singular or name == "sign" and jnp.issubdtype(dtype, jnp.complexfloating):
             avals = (x.aval for x in equation.invars)
             new = _replacement(equation.primitive, tuple(equation.params.items()), *avals)
             return equation.replace(primitive=new.primitive, params=new.params)
-        if equation.primitive.name.startswith("custom_"):
+        if name.startswith("custom_"):
             return equation
-        parameters = {name: inside(value, regularized) for name, value in equation.params.items()}
+        parameters = {key: inside(value, regularized) for key, value in equation.params.items()}
         same = all(new is old for new, old in zip(parameters.values(), equation.params.values()))
         return equation if same else equation.replace(params=parameters)
 
