@@ -8,11 +8,18 @@ from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching, structural_rank
 from scipy.sparse.linalg import spilu, splu
 
+from .blocked import BLOCK
 from .dependence import TooDense
 from .matrix import Pattern
 
 MOST_ENTRIES = 3 * 10**7
 """Of the factors, and of the Jacobian's products with the colours."""
+LARGEST_TAIL = 512
+"""A larger one would not stay in the cache."""
+_DENSE_PRODUCT, _DENSE_PIVOT, _DENSE_ENTRY = 0.08, 40.0, 0.2
+"""In multiplications of the sparse loops, the tail's costs: for each of its own, for each pivot, and in a solve."""
+_SOLVES = 6
+"""For each factorization."""
 _ORDERING = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
@@ -27,7 +34,10 @@ class Triangle(NamedTuple):
 
 
 class Elimination(NamedTuple):
-    """The filled matrix has its rows and columns in the order of the pivots, and is held by rows."""
+    """The filled matrix has its rows and columns in the order of the pivots, and is held by rows.
+
+    Its last rows and columns fill up almost entirely. That corner is the *tail*, and it is inverted as a dense matrix.
+    """
 
     colours: np.ndarray
     """Columns of one colour share no row of the Jacobian, so one product gives them all."""
@@ -37,13 +47,18 @@ class Elimination(NamedTuple):
     """When each unknown is the pivot."""
     starts: np.ndarray
     diagonal: np.ndarray
+    """The place of each row's pivot; or, for a row of the tail, that of its first entry in the tail."""
     columns: np.ndarray
     jacobian_places: np.ndarray
     mass_places: np.ndarray
     lower: Triangle
     upper: Triangle
-    updates: int
-    """The multiplications of one factorization."""
+    tail: np.ndarray
+    """The unknowns in the tail, in order."""
+    tail_places: np.ndarray
+    """Those of its transpose's entries. The place after the last stands for a zero."""
+    work: float
+    """The cost of one factorization, in multiplications of the sparse loops."""
 
 
 def colour(pattern: Pattern) -> np.ndarray:
@@ -131,6 +146,17 @@ def _triangle(places: np.ndarray, rows: np.ndarray, columns: np.ndarray, unknown
     )
 
 
+def _head(filled: Pattern) -> tuple[int, float]:
+    """How many pivots to take before the tail, so that a step costs least; and the work of a factorization then."""
+    size, rows, columns = filled.size, filled.rows, filled.columns
+    below, right = (np.bincount(a[a < b], minlength=size) for a, b in ((columns, rows), (rows, columns)))
+    updates, entries = (np.append(0.0, np.cumsum(x)) for x in (below * right, below + right))
+    tails = np.arange(0, min(size, LARGEST_TAIL) + 1, BLOCK)
+    work = updates[size - tails] + _DENSE_PRODUCT * tails**3.0 + _DENSE_PIVOT * tails
+    best = np.argmin(work + _SOLVES * (entries[size - tails] + _DENSE_ENTRY * tails**2.0))
+    return size - int(tails[best]), float(work[best])
+
+
 @lru_cache(maxsize=8)
 def eliminate(jacobian: Pattern, mass: Pattern) -> Elimination:
     """The pivots are in SuperLU's order of minimum degree. It finds the fill too, on numbers that cannot cancel."""
@@ -146,7 +172,11 @@ def eliminate(jacobian: Pattern, mass: Pattern) -> Elimination:
     )
     rows, columns = filled.rows, filled.columns
     keys, row_rank = rows.astype(np.int64) * size + columns, rank[np.argsort(rows_of)].astype(np.int64)
-    diagonal, below, starts = np.flatnonzero(rows == columns), np.flatnonzero(rows > columns), filled.matrix.indptr
+    head, work = _head(filled)
+    starts, outside = filled.matrix.indptr, np.minimum(rows, columns) < head
+    diagonal = np.searchsorted(keys, np.arange(size) * size + np.minimum(np.arange(size), head))
+    tail_places = np.full((size - head,) * 2, len(keys), np.uint32)
+    tail_places[columns[~outside] - head, rows[~outside] - head] = np.flatnonzero(~outside)
 
     def places(entries: Pattern) -> np.ndarray:
         return np.searchsorted(keys, row_rank[entries.rows] * size + rank[entries.columns]).astype(np.uint32)
@@ -160,7 +190,9 @@ def eliminate(jacobian: Pattern, mass: Pattern) -> Elimination:
         columns.astype(np.uint32),
         places(jacobian),
         places(mass),
-        _triangle(below, rows, columns, unknowns, 1),
-        _triangle(np.flatnonzero(rows < columns), rows, columns, unknowns, -1),
-        int((starts[1:] - diagonal - 1)[columns[below]].sum()),
+        _triangle(np.flatnonzero(outside & (rows > columns)), rows, columns, unknowns, 1),
+        _triangle(np.flatnonzero(outside & (rows < columns)), rows, columns, unknowns, -1),
+        unknowns[head:].astype(np.uint32),
+        tail_places,
+        work,
     )

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..runtime import mesh
 from ..runtime.arrays import Array, Tree, cast, get, put
-from . import chain
+from . import blocked, chain
 from .elimination import Elimination, Triangle, eliminate
 from .matrix import Matrix, Pattern
 from .protocol import Factors, Function, linear_in
@@ -31,7 +31,10 @@ def _at(x: Array, indices: np.ndarray) -> Array:
 
 
 def _factorize(plan: Elimination, entries: Array) -> tuple[Array, Array]:
-    """Row by row, in a dense work row. It leaves `L D` and `U` in place of the entries, and gives `1 / D`."""
+    """Row by row, in a dense work row. It leaves `L D` and `U` in place of the entries, and gives `1 / D`.
+
+    In the tail it leaves what the pivots before it have made of those entries, and `1 / D` is 1.
+    """
     starts, diagonal, columns = map(jnp.asarray, (plan.starts, plan.diagonal, plan.columns))
 
     def row(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -53,7 +56,7 @@ def _factorize(plan: Elimination, entries: Array) -> tuple[Array, Array]:
 
         work = _loop(start, stop, lambda p, work: put(work, get(columns, p), get(entries, p)), work)
         work = _loop(start, middle, eliminate, work)
-        inverse = 1 / get(work, i)
+        inverse = 1 / jnp.where(i < len(plan.diagonal) - len(plan.tail), get(work, i), 1)
         return _loop(start, stop, store, entries), work, put(inverses, i, inverse)
 
     blank = jnp.zeros_like(entries, shape=len(plan.diagonal))
@@ -87,7 +90,7 @@ class Sparse:
 
     @property
     def costs(self) -> tuple[float, float]:
-        return (int(self.plan.colours.max()) + 1) / 2, (self.plan.updates + 4 * len(self.plan.columns)) / (
+        return (int(self.plan.colours.max()) + 1) / 2, (self.plan.work + 4 * len(self.plan.columns)) / (
             len(self.plan.columns) + 3 * len(self.pattern.rows)
         )
 
@@ -113,19 +116,28 @@ class Sparse:
         mass = np.ones(places.size) if self.mass is None else self.mass.entries(places)
         shift = cast(_at(shift, self.pattern.rows) if jnp.ndim(shift) else shift, jacobian)
         blank = (
-            jnp.zeros_like(jacobian, shape=len(plan.columns))
+            jnp.zeros_like(jacobian, shape=len(plan.columns) + 1)
             .at[plan.jacobian_places]
             .set(-shift * jacobian, mode="clip")
         )
         entries, inverses = _factorize(plan, blank.at[plan.mass_places].add(cast(mass, jacobian), mode="clip"))
         lower = _at(entries, plan.lower.places) * _at(inverses, plan.columns[plan.lower.places])
-        sign = 1 - 2 * ((inverses < 0).sum(dtype=jnp.int32) & 1)
-        return Factors((lower, _at(inverses, plan.rank), _at(entries, plan.upper.places)), sign)
+        tail, negative = blocked.inverse(_at(entries, plan.tail_places)) if len(plan.tail) else (None, 0)
+        sign = 1 - 2 * (((inverses < 0).sum(dtype=jnp.int32) + negative) & 1)
+        return Factors((lower, _at(inverses, plan.rank), tail, _at(entries, plan.upper.places)), sign)
 
     def solve(self, factors: Factors, b: Array) -> Array:
-        plan, (lower, inverses, upper) = self.plan, factors.data
+        plan, (lower, inverses, tail, upper) = self.plan, factors.data
+
+        def divided(x: Array, axis: int) -> Array:
+            """By `D`, or with `axis` 1 by its transpose."""
+            if tail is None:
+                return inverses * x
+            found = jnp.tensordot(tail, _at(x, plan.tail), (axis, 0), precision="highest")
+            return (inverses * x).at[plan.tail].set(found, mode="clip", wrap_negative_indices=False)
+
         return linear_in(
             b if plan.equations is None else _at(b, plan.equations),
-            lambda x: _substitute(plan.upper, upper, inverses * _substitute(plan.lower, lower, x)),
-            lambda x: _substitute(plan.lower, lower, inverses * _substitute(plan.upper, upper, x, True), True),
+            lambda x: _substitute(plan.upper, upper, divided(_substitute(plan.lower, lower, x), 0)),
+            lambda x: _substitute(plan.lower, lower, divided(_substitute(plan.upper, upper, x, True), 1), True),
         )

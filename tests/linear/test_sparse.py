@@ -57,22 +57,25 @@ def test_an_unknown_operation_couples_everything():
     assert isinstance(solver_for(lambda y: jnp.fft.fft(y).real), Dense)
 
 
-@pytest.mark.parametrize("kind", ["sparse", "dense"])
+@pytest.mark.parametrize("kind", ["sparse", "with a tail", "dense"])
 def test_solves_their_transposes_and_the_determinants_sign(kind):
-    pattern, identity = Pattern(MATRIX), Pattern(sparse.eye_array(SIZE))
-    solver = Sparse(None, pattern, identity) if kind == "sparse" else Dense(None, SIZE, True)
+    random = np.random.default_rng(1)
+    jacobian = MATRIX + (kind == "with a tail") * random.normal(size=MATRIX.shape) * (random.random(MATRIX.shape) < 0.2)
+    pattern, identity = Pattern(jacobian), Pattern(sparse.eye_array(SIZE))
+    solver = Dense(None, SIZE, True) if kind == "dense" else Sparse(None, pattern, identity)
+    assert kind == "dense" or (8 < len(solver.plan.tail) < SIZE) == (kind == "with a tail")
 
     @jax.jit
     def run(shift):
-        factors = solver.factorize(solver.jacobian(lambda y: MATRIX @ y, 0.0, Y), shift)
+        factors = solver.factorize(solver.jacobian(lambda y: jacobian @ y, 0.0, Y), shift)
         x, pull = jax.vjp(lambda b: solver.solve(factors, b), Y)
         return x, pull(Y)[0], factors.sign
 
-    signs = set()
+    signs, within = set(), 1e-7 if kind == "with a tail" else 1e-9  # Fixed pivots lose digits on so full a matrix.
     for shift in (0.1, 3.0, -3.0, 11.0, -11.0):
-        matrix = np.eye(SIZE) - shift * MATRIX
+        matrix = np.eye(SIZE) - shift * jacobian
         signs.add(sign := np.sign(np.linalg.det(matrix)))
-        assert_close(run(shift), (np.linalg.solve(matrix, Y), np.linalg.solve(matrix.T, Y), sign), 1e-9)
+        assert_close(run(shift), (np.linalg.solve(matrix, Y), np.linalg.solve(matrix.T, Y), sign), within)
     assert signs == {1, -1}
 
 
