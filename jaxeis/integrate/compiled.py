@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ..linear.dense import Dense
 from ..runtime import report
 from ..runtime.arrays import Tree, take
-from ..runtime.memory import fitting
+from ..runtime.memory import Need, fitting
 from ..runtime.mesh import own_settings
 from ..runtime.packing import Packing, for_mapped_scan
 from ..runtime.programs import Programs
@@ -21,6 +21,7 @@ from .methods.fixed_implicit import FixedImplicit
 from .methods.protocol import Method
 from .output.solution import Solution
 from .problem.ivp import IVP
+from .problem.jacobian import for_accelerator
 from .problem.options import Options
 from .switches.modes import with_switches_noted
 
@@ -37,14 +38,14 @@ def _run(options: Options, given: IVP) -> Solution:
         method, ivp, code = choose_method(options, given, packing)
         needs = _memory_needs(options, ivp, method)
         for need in needs:
-            fitting(code, *need)
+            fitting(code, need)
         if options.scan and isinstance(method, FixedExplicit):
             report.ran(subject_of(ivp), "a known number of equal steps is a jax.lax.scan")
             found = run_scan(with_switches_noted(ivp), method, code)
         else:
             found = run_loop(options, ivp, method, code)
         for need in needs:  # Again on the result, which a `vmap` or a gradient will reach.
-            found = replace(found, y=jax.tree.map(lambda x, need=need: fitting(x, *need), found.y))
+            found = replace(found, y=jax.tree.map(lambda x, need=need: fitting(x, need), found.y))
         return found
 
     with own_settings(given):
@@ -52,20 +53,19 @@ def _run(options: Options, given: IVP) -> Solution:
     return replace(found, ys=take(found.ys, slice(0))) if no_times else found
 
 
-def _memory_needs(options: Options, ivp: IVP, method: Method[Tree, Tree]) -> list[tuple[int, int, str]]:
-    """The bytes that one lane takes, forward and in reverse mode; and what to say if they cannot be had."""
+def _memory_needs(options: Options, ivp: IVP, method: Method[Tree, Tree]) -> list[Need]:
     state, stages, found = sum(x.size * x.dtype.itemsize for x in ivp.y0), len(method.nodes), []
     if options.dense:
         size = 2 * options.dense * (stages + 3) * state
         cure = "Lower max_steps, or give ts in its place, with save if only a part of the state is wanted."
-        found.append((size, 2 * size, f"dense=True would store {options.dense:,} steps in {{}}. {cure}"))
-    if isinstance(method, FixedImplicit) or isinstance(ivp.solver, Dense):
+        found.append(Need(size, 2 * size, f"dense=True would store {options.dense:,} steps in {{}}. {cure}"))
+    on_cpu = isinstance(method, FixedImplicit) or isinstance(ivp.solver, Dense)
+    if on_cpu or isinstance(ivp.solver and for_accelerator(ivp.solver), Dense):
         matrix, kept = state * ivp.y0[0].size, 2 * stages * (options.steps or 0)
         cure = "Solve fewer lanes at a time, with jax.lax.map, or give a tolerance and linear_solve"
         cure += "; for a gradient on equal steps, pass checkpoint=True." if kept else "."
-        found.append(
-            (6 * matrix, (6 + kept) * matrix, f"The dense Jacobians are too large: they would take {{}}. {cure}")
-        )
+        message = f"The dense Jacobians are too large: they would take {{}}. {cure}"
+        found.append(Need(6 * matrix, (6 + kept) * matrix, message, on_cpu))
     return found
 
 

@@ -111,10 +111,10 @@ def _chunks(shape: Shape, width: int) -> list[slice]:
 class Arrays:
     """The SIMD axis runs over the `lanes` if there are several, and else along the rows of each array."""
 
-    def __init__(self, scratch: Scratch, width: int, has_lanes: bool) -> None:
+    def __init__(self, scratch: Scratch, width: int, has_lanes: bool, registers: int = 1) -> None:
         self.scratch, self.function = scratch, scratch.function
         self.lanes, self.width = (width, 1) if has_lanes else (1, width)
-        self.most_unrolled = 32 if has_lanes else 64
+        self.most_unrolled = 64 if not has_lanes else 32 if registers == 1 else 4
 
     def is_varying(self, x: Array) -> bool:
         return x.varying if isinstance(x, Formula) else is_small(x) and any(v.width > 1 for v in x.flat)

@@ -24,6 +24,9 @@ from .storage import Scratch, Storage
 from .target import host
 from .values import INDEX, Value
 
+_MOST_REGISTERS = 4
+"""In a wide vector. Beyond that little is saved, and the other cores would have no vector to take."""
+
 _registered: set[str] = set()
 
 
@@ -34,15 +37,19 @@ class _Lanes(NamedTuple):
     axes: dict[Node, Sequence[bool]]
     """For each input: the axes of lanes that it has."""
     apart: bool
+    wide: bool
 
 
 def compiled(
-    jaxpr: ClosedJaxpr, lanes: int | None = None, batched: Sequence[bool] = ()
+    jaxpr: ClosedJaxpr, lanes: int | None = None, batched: Sequence[bool] = (), wide: bool = False
 ) -> Callable[..., list[jax.Array]]:
-    """With `lanes`, the arguments that are `batched` and all the results have a leading axis of that length."""
+    """With `lanes`, the arguments that are `batched` and all the results have a leading axis of that length.
+
+    Work that is the same in all lanes is done once for each vector of them. `wide` vectors span several registers.
+    """
     if lanes is None:
         return lane_by_lane(jaxpr, (), [()] * len(jaxpr.in_avals))
-    return _compiled(jaxpr, (lanes,), [[flag] for flag in batched], apart=lanes == 1)
+    return _compiled(jaxpr, (lanes,), [[flag] for flag in batched], apart=lanes == 1, wide=wide and lanes > 1)
 
 
 def lane_by_lane(
@@ -53,10 +60,10 @@ def lane_by_lane(
 
 
 def _compiled(
-    jaxpr: ClosedJaxpr, shape: tuple[int, ...], axes: Sequence[Sequence[bool]], apart: bool
+    jaxpr: ClosedJaxpr, shape: tuple[int, ...], axes: Sequence[Sequence[bool]], apart: bool, wide: bool = False
 ) -> Callable[..., list[jax.Array]]:
     flattener, arguments = Flattener(), [variables(aval) for aval in jaxpr.in_avals]
-    lanes = _Lanes(shape, {node: own for parts, own in zip(arguments, axes) for node in parts}, apart)
+    lanes = _Lanes(shape, {node: own for parts, own in zip(arguments, axes) for node in parts}, apart, wide)
     for node, own in lanes.axes.items():
         node.varying = any(own) and not apart
     results = flattener.call(jaxpr, arguments)
@@ -78,7 +85,10 @@ def _register(program: Body, inputs: list[Node], lanes: _Lanes, itemsize: int) -
     """The name follows from the code, so a program from JAX's persistent cache finds the right one."""
     target, count = host(), prod(lanes.shape)
     width = target.vector_bytes // itemsize
-    text, scratch_bytes = _kernel(program, inputs, lanes, width)
+    registers = -(-count // width) if lanes.wide else 1
+    registers = -(-registers // -(-registers // _MOST_REGISTERS))  # The same number in each vector.
+    width *= registers
+    text, scratch_bytes = _kernel(program, inputs, lanes, width, registers)
     name = "jaxeis_" + sha256(f"{target.description} {count} {text}".encode()).hexdigest()[:32]
     text += interrupts.blanking(len(inputs), program.results, count)
     text += handler.handler(name, scratch_bytes, count if lanes.apart else -(-count // width))
@@ -103,7 +113,7 @@ def _own_lane(lane: Value, shape: tuple[int, ...], axes: Sequence[bool]) -> Valu
     return found
 
 
-def _kernel(program: Body, inputs: list[Node], lanes: _Lanes, width: int) -> tuple[str, int]:
+def _kernel(program: Body, inputs: list[Node], lanes: _Lanes, width: int, registers: int) -> tuple[str, int]:
     """The function for one vector of lanes, or for one lane; and the scratch bytes that it needs."""
     function, every = Function(), [True] * len(lanes.shape)
 
@@ -117,7 +127,7 @@ def _kernel(program: Body, inputs: list[Node], lanes: _Lanes, width: int) -> tup
             own = _own_lane(lane, lanes.shape, lanes.axes[node] if i < len(inputs) else every)
             address = address + own * (prod(node.shape) * node.dtype.itemsize)
         starts.append(pointer(address))
-    arrays = Arrays(Scratch(function, pointer(function.argument("%scratch"))), width, not lanes.apart)
+    arrays = Arrays(Scratch(function, pointer(function.argument("%scratch"))), width, not lanes.apart, registers)
     # The last vector repeats the last lane, so it reads and writes nothing beyond the buffers.
     lane = minimum(
         lane * width + function.constant(np.arange(width), INDEX, width), function.index(prod(lanes.shape) - 1)

@@ -51,6 +51,8 @@ class Preference(NamedTuple):
     """The most numbers in a result that is summed over lanes."""
     subject: str = ""
     """What the log calls the program. With none, the log says nothing of it."""
+    factorizes: bool = False
+    """Whether much of its work is on matrices that have no derivative, and that many directions can therefore share."""
 
     @property
     def wants_native(self) -> bool:
@@ -102,6 +104,8 @@ class Spread(NamedTuple):
     arguments: Mask
     results: Mask
     """Those that have the axis. The others are sums over it."""
+    directions: bool = False
+    """Whether the lanes differ only in the tangent or cotangent of a derivative, as under `jacfwd` and `jacrev`."""
 
 
 def without_lanes(kind: jax.core.ShapedArray, count: int) -> jax.core.ShapedArray:
@@ -180,10 +184,11 @@ def _compiled(
     if shared > wanted.most_shared or prod(shape) * shared > _MOST_SUMMED:
         raise Unsupported("so many lanes with so many shared parameters")
     own_sizes = [x.size for x, own in zip(lane, present) if any(own)]
-    if apart := max(own_sizes, default=0) >= _LARGE_LANE or bool(axes) and wanted.unknowns >= _LARGE_STATE:
+    wide = wanted.factorizes and all(axis.directions for axis in axes)
+    if apart := max(own_sizes, default=0) >= _LARGE_LANE or bool(axes) and wanted.unknowns >= _LARGE_STATE and not wide:
         call = lane_by_lane(jaxpr, shape, present)
     else:
-        call = compiled(jaxpr, prod(shape) if axes else None, [*map(any, present)])
+        call = compiled(jaxpr, prod(shape) if axes else None, [*map(any, present)], wide)
 
     def flat(x: Array, own: Mask) -> Array:
         if apart or not any(own):

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from math import comb
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +23,8 @@ from .records import Records
 FEWEST_CHECKPOINTS, MOST_CHECKPOINTS = 16, 2048
 _CACHED_BYTES = 2**21
 """Any number of states may fill this much, which a CPU's caches still hold."""
-_USUAL_STATES, _MOST_BYTES = 96, 2**28
-"""Large states get room for a solve of usual length, which then runs again only once; but no more bytes than these."""
+_MOST_BYTES = 2**28
+"""Large states get room for a loop of usual length, which then runs again only once; but no more bytes than these."""
 _DEEPEST_STACK = 64
 _MORE_PASSES = 1.1
 """The second run of a loop may take so many times the passes of the first."""
@@ -31,21 +32,29 @@ _FAR = 2**30
 """More segments than any loop has. It stands for a number that is not known yet."""
 
 
+class Room(NamedTuple):
+    """For states, while a loop is undone."""
+
+    most: int
+    usual: int
+    """What a loop of usual length takes."""
+
+
 def _slots(state: Tree, budget: int, most: int) -> int:
     size = sum(jax.core.max_dim(x.size, 1) * x.dtype.itemsize for x in jax.tree.leaves(state))
     return min(most, max(FEWEST_CHECKPOINTS, budget // size if isinstance(size, int) else 0))
 
 
-def _lengths(state: Tree, checkpoints: int) -> tuple[int, int]:
+def _lengths(state: Tree, room: Room) -> tuple[int, int]:
     """Of the tape and of the stack, while the loop is undone."""
-    slots = max(_slots(state, _CACHED_BYTES, checkpoints), _slots(state, _MOST_BYTES, min(checkpoints, _USUAL_STATES)))
+    slots = max(_slots(state, _CACHED_BYTES, room.most), _slots(state, _MOST_BYTES, min(room)))
     stack = min(slots - slots // 2 if slots < 32 else slots // 8 + 4, _DEEPEST_STACK)
     return slots - stack, stack
 
 
-def saved_passes(state: Tree, checkpoints: int, budget: int) -> int:
+def saved_passes(state: Tree, room: Room, budget: int) -> int:
     """How many a forward run can save. They are kept until the gradient is taken, for each solve in a `scan` too."""
-    return min(_slots(state, budget, checkpoints) - 1, _lengths(state, checkpoints)[0])
+    return min(_slots(state, budget, room.most) - 1, _lengths(state, room)[0])
 
 
 @cache
@@ -79,7 +88,7 @@ def _first_segment(passes: Array, length: int) -> Array:
 
 def walk_back(
     ensemble: Ensemble,
-    checkpoints: int,
+    room: Room,
     saved: Tape | None,
     undo: Callable[[Tape, Array, Tree, Tree], Tree],
     result: Tree,
@@ -89,7 +98,7 @@ def walk_back(
     `control` is that at the segment's end if it had to run again, and else the first.
     """
     first, lane_axes = ensemble.each(lambda machine: machine.enter()), len(ensemble.axes)
-    length, slots = _lengths(first[0], checkpoints)
+    length, slots = _lengths(first[0], room)
     tape = Tape.blank(first[0], length, lane_axes)
     whole, tape = (jnp.bool_(False), tape) if saved is None or saved.records is None else _copied(saved, tape)
     odd = jnp.int32(length) if saved is None else _first_segment(saved.length, length)

@@ -38,8 +38,8 @@ class Loop(Routine):
     """For some of the arguments, by index: how to compute an array from each, once and ahead of all passes."""
     timing: Mask
     """The arguments on which the state's time and the recorders' keys depend."""
-    checkpoints: int
-    """The most states that reverse mode keeps."""
+    room: checkpoints.Room
+    """The states that reverse mode keeps."""
     saved_bytes: int
     """What the forward run may save for it, unless that is too few states to be of use."""
     preference: Preference
@@ -47,6 +47,8 @@ class Loop(Routine):
     """Whether the run for the values should be that for their derivative too, if it could save so many passes."""
     names: frozenset[Any] = frozenset()
     check_forward_mode: Callable[[], None] = lambda: None  # type: ignore[assignment]
+    for_accelerator: Callable[["Loop"], "Loop"]
+    """It is applied when the loop is lowered for any device but a CPU."""
     axes: tuple[Axis, ...] = ()
     wrt: Mask | None = None
     order: int = 1
@@ -84,7 +86,7 @@ class Loop(Routine):
 
     def _saved_tape(self, state: Tree) -> Tape:
         """Without a shared run it holds nothing, and only counts the passes."""
-        passes = checkpoints.saved_passes(state, self.checkpoints, self.saved_bytes)
+        passes = checkpoints.saved_passes(state, self.room, self.saved_bytes)
         return Tape.blank(state, passes, len(self.axes)) if self.shared_run else Tape.blank(None, 0, 0)
 
     def _finish(self, ensemble: Ensemble, taped: bool, spoils: bool = False) -> Arrays:
@@ -120,7 +122,7 @@ class Loop(Routine):
         (result_bar, _), rows_bar = self.structure.unflatten(bars)
         timed = any(chosen(self.timing, wrt))
         backward = Reversal(self._ensemble(args, pushed), chosen(args, wrt), partial(merged, args, wrt), timed)
-        return backward.pull(self.checkpoints, saved, result_bar, rows_bar, Reach(self.axes, cotangents).reached)
+        return backward.pull(self.room, saved, result_bar, rows_bar, Reach(self.axes, cotangents).reached)
 
     def pull(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
         return self._pull(args, self._saved(args, saved), wrt, cotangents, pushed=True)
@@ -146,7 +148,7 @@ class Loop(Routine):
         # On native code, each vector of lanes would need a tape of its own.
         can_save = not (self.axes and self.preference.wants_native)
         state = jax.eval_shape(loop._first_state, list(args))
-        passes = checkpoints.saved_passes(state, self.checkpoints, self.saved_bytes) * can_save
+        passes = checkpoints.saved_passes(state, self.room, self.saved_bytes) * can_save
         loop = replace(loop, shared_run=self.saves(Sensitivity(wrt, False), passes))
         return replace(loop, saved_types=jax.make_jaxpr(loop._blank)(list(args)).out_avals) if can_save else loop
 
@@ -154,6 +156,9 @@ class Loop(Routine):
         if not self.wrt:
             return replace(self, wrt=list(wrt))
         return replace(self, wrt=[a or b for a, b in zip(wrt, self.wrt)], order=2)
+
+    def off_cpu(self) -> "Loop":
+        return self.for_accelerator(self)
 
     def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
         if axis.name in self.names:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .arrays import Array, Tree, add, get, is_inexact, poisoned, put, select, zeros_like
-from .checkpoints import walk_back
+from .checkpoints import Room, walk_back
 from .lanes import any_lane
 from .machine import Ensemble, Machine, Tape
 from .mesh import while_loop
@@ -90,9 +90,7 @@ class Reversal:
         first = (tape.length, carry, self.ensemble.blank_cache())
         return while_loop(lambda c: c[0] > 0, sweep if len(phases) > 1 else partial(one, 0), first)[1]
 
-    def pull(
-        self, checkpoints: int, saved: Tape | None, result_bar: Tree, rows_bar: Tree, reached: Array
-    ) -> list[Array]:
+    def pull(self, room: Room, saved: Tape | None, result_bar: Tree, rows_bar: Tree, reached: Array) -> list[Array]:
         """A lane is `reached` if any of its cotangents is not zero."""
         each = self.ensemble.each
 
@@ -117,7 +115,7 @@ class Reversal:
 
         (state, keys), pull_opening = jax.vjp(lambda xs: each(opening, args=self.arguments(xs)), self.moving)
         zeros = zeros_like(([self.moving, state], keys))
-        (args_bar, state_bar), keys_bar = walk_back(self.ensemble, checkpoints, saved, undo, zeros)
+        (args_bar, state_bar), keys_bar = walk_back(self.ensemble, room, saved, undo, zeros)
         return add(args_bar, pull_opening((state_bar, keys_bar))[0])
 
 

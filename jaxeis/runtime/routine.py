@@ -71,6 +71,10 @@ class Routine:
         """The routine that reads no saved values among its arguments."""
         return self
 
+    def off_cpu(self) -> "Routine":
+        """The routine, with the same types, that any other device runs."""
+        return self
+
     def mapped(self, batched: Mask, axis: Any) -> tuple["Routine", Mask]:
         """The routine over a leading axis of lanes, and the arguments that it wants that axis on."""
         return _Mapped(self, batched, axis), batched
@@ -134,12 +138,16 @@ class _Mapped(Routine):
     def unsaved(self) -> Routine:
         return _Mapped(self.inner.unsaved(), self.batched, self.axis)
 
+    def off_cpu(self) -> Routine:
+        return _Mapped(self.inner.off_cpu(), self.batched, self.axis)
+
     def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
         return _Mapped(self.unsaved(), batched, axis), batched
 
     def spread(self) -> tuple[Routine, list[Spread]]:
         routine, axes = self.inner.spread()
-        return routine, [Spread(self.axis.size, self.batched, [True] * len(self.types)), *axes]
+        directions = isinstance(routine, _Derivative) and not any(routine.split(self.batched)[0])
+        return routine, [Spread(self.axis.size, self.batched, [True] * len(self.types), directions), *axes]
 
 
 class _Derivative(Routine):
@@ -184,6 +192,9 @@ class _Derivative(Routine):
     def unsaved(self) -> Routine:
         return type(self)(self.inner.unsaved(), self.wrt, self.held, self.types, fresh=True)
 
+    def off_cpu(self) -> Routine:
+        return type(self)(self.inner.off_cpu(), self.wrt, self.held, self.types, self.fresh)
+
     def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
         own, saved, linear = self.split(batched)
         if not any(own) and axis.name not in self.names:
@@ -195,7 +206,7 @@ class _Derivative(Routine):
     def spread(self) -> tuple[Routine, list[Spread]]:
         inner, axes = self.inner.spread()
         smooth, own = [*map(is_inexact, self.inner.types)], []
-        for size, arguments, results in axes:
+        for size, arguments, results, _ in axes:
             given, found = self.ends(chosen(arguments, self.wrt), chosen(results, smooth))
             own.append(Spread(size, [*arguments, *[False] * self.held, *given], found))
         return type(self)(inner, self.wrt, self.held, one_lane_types(self.types, own), self.fresh), own
@@ -262,6 +273,7 @@ def _lower(context: mlir.LoweringRuleContext, *args: Any, routine: Routine, keep
         return lambda args: _in_its_precision(_run)(*args, routine=lane, keep=keep, x64=x64), axes
 
     if not cpu:
+        routine = routine.off_cpu()
         routine.preference.refuse("any platform but the CPU")
     failures: list[Exception] = []
     with jax.enable_x64(x64):

@@ -8,6 +8,7 @@ import jax
 
 from ...runtime import backend, report
 from ...runtime.arrays import Array, Mask, Tree, chosen, is_inexact, merged
+from ...runtime.checkpoints import Room
 from ...runtime.loop import Loop, Sensitivity
 from ...runtime.tracing import Traced
 from ..control.probe import Probe
@@ -16,6 +17,7 @@ from ..output import progress
 from ..output.failure import conclude
 from ..output.solution import Solution
 from ..problem.ivp import IVP
+from ..problem.jacobian import for_accelerator, warn_if_sparse
 from ..problem.options import Options
 from ..switches.modes import modes_of
 from ..switches.saltation import Saltation
@@ -28,6 +30,7 @@ _SAVED_BYTES, _STIFF_SAVED_BYTES = 2**18, 2**21
 """Or this much, if that is more; where a scan has many solves, each holds it. A stiff step costs more to take again."""
 _USUAL_PASSES = (24, 96)
 """The steps of a usual solve: with the few stages that serve loose tolerances, and with more."""
+_USUAL_STIFF_PASSES = 320
 
 
 def run_loop(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array) -> Solution:
@@ -39,7 +42,8 @@ def run_loop(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array
     # Prints, checks and references must be in plain sight of JAX. The derivative comes from a run without them.
     quiet = jax.tree.map(lambda x: x.quiet() if _is_function(x) else x, ivp, is_leaf=_is_function)
     options = replace(options, native=False)
-    found = _run(options, ivp, method, code, inline=True)
+    # A run in plain sight is traced before its device is known, so it has to go by the default one.
+    found = _run(options, ivp if jax.default_backend() == "cpu" else _off_cpu(ivp), method, code, inline=True)
     if options.progress:
         progress.finish(found.code)
     return jax.tree.map(_graft, found, _run(replace(options, progress=False), quiet, method, code, inline=False))
@@ -49,6 +53,10 @@ def subject_of(ivp: IVP) -> str:
     """The solve, as the log names it."""
     solver = f"the linear solver {type(ivp.solver).__name__}" if ivp.solver is not None else "no linear solver"
     return f"solve of {ivp.unknowns} unknowns, with {solver},"
+
+
+def _off_cpu(ivp: IVP) -> IVP:
+    return replace(ivp, solver=ivp.solver and for_accelerator(ivp.solver))
 
 
 def _is_function(part: Tree) -> bool:
@@ -121,12 +129,20 @@ def _run(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array, in
             return True
         return passes > 0 and (any(found.matrices) or passes >= _USUAL_PASSES[stages > 4])
 
-    def build(sensitivity: Sensitivity | None, given: list[Array]) -> SolveLoop:
+    def build(sensitivity: Sensitivity | None, given: list[Array], on_cpu: bool = True) -> SolveLoop:
         ivp, method, code = rebuilt(given)
+        ivp = ivp if on_cpu else _off_cpu(ivp)
         if (found := probe(sensitivity)) is not None:
             method = method.with_probe(replace(found, directions=given[len(types) :]))
         saltation = sensitivity and saltation_for(tuple(sensitivity.wrt), sensitivity.order)
         return SolveLoop(options, ivp, method, code, sensitivity, saltation)
+
+    def accelerated(loop: Loop) -> Loop:
+        outline = _off_cpu(rebuilt(types)[0])  # type: ignore[arg-type]
+        if outline.solver is not None:
+            warn_if_sparse(outline.solver)
+        preference = loop.preference._replace(subject=subject_of(outline))
+        return replace(loop, build=partial(build, on_cpu=False), preference=preference)
 
     timing = chosen(_moves_times(ivp, method, code), dynamic)
     functions, held = _functions(ivp), sum(x.size * x.dtype.itemsize for x in ivp.y0)
@@ -136,16 +152,17 @@ def _run(options: Options, ivp: IVP, method: Method[Tree, Tree], code: Array, in
         directions=directions,
         saves=saves,
         timing=timing,
-        checkpoints=options.checkpoints,
+        room=Room(options.checkpoints, _USUAL_PASSES[1] if ivp.solver is None else _USUAL_STIFF_PASSES),
         saved_bytes=max(
             _SAVED_BYTES if ivp.solver is None else _STIFF_SAVED_BYTES,
             _SAVED_STATES * held if isinstance(held, int) else 0,
         ),
         preference=backend.preference(
             options.native, ivp.unknowns, [x.program.jaxpr for x in functions], suits
-        )._replace(subject=subject_of(ivp)),
+        )._replace(subject=subject_of(ivp), factorizes=ivp.solver is not None),
         names=ivp.field.coupled.union(*(x.names for x in functions)),
         check_forward_mode=partial(_check_forward_mode, ivp.field.modes),
+        for_accelerator=accelerated,
     )
     (end, summary), rows = loop.run(jax.lax.stop_gradient(args) if inline else args, inline)
     whole = ivp.events is None and ivp.save is None

@@ -1,5 +1,6 @@
 """Choosing the linear solver for a stiff solve: the user's own, a sparse one, or a dense one."""
 
+import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from hashlib import sha256
@@ -24,7 +25,9 @@ from .flat import Flat
 from .hooks import Hook
 from .mass import Mass
 
-_FEWEST_SPARSE, _FEWEST_ON_ACCELERATORS = 7, 2000
+_FEWEST_SPARSE = 7
+_ALWAYS_SPARSE = 256
+"""Up to this size, native code and the chain rule beat LAPACK even where the factors fill up entirely."""
 _REMEMBERED = 8
 _patterns: dict[Hashable, Pattern] = {}
 
@@ -105,12 +108,12 @@ def _detected(field: Field, flat: Flat) -> Pattern:
 
 
 def own_solver(field: Field, y0: Tree, mass: Mass | None, sparsity: Any) -> LinearSolver:
-    """A sparse one where that saves most of the work, on a CPU."""
+    """For a CPU: a sparse one, where that saves work."""
     flat, matrix = Flat.like(y0), None if mass is None else mass.matrix
     sources = flat.sources
     size, given = len(sources), None if sparsity is None else _as_pattern(sparsity, int(sources.max(initial=-1)) + 1)
-    fewest = _FEWEST_SPARSE if jax.default_backend() == "cpu" else _FEWEST_ON_ACCELERATORS
-    if size >= fewest and field.modes == "both" and not field.coupled and (mass is None or mass.structure is not None):
+    has_pattern = field.modes == "both" and not field.coupled and (mass is None or mass.structure is not None)
+    if size >= _FEWEST_SPARSE and has_pattern:
         try:
             pattern = _detected(field, flat) if given is None else Pattern(given)
             if size > pattern.size or mass and mass.mixing:
@@ -122,7 +125,7 @@ def own_solver(field: Field, y0: Tree, mass: Mass | None, sparsity: Any) -> Line
             if (
                 not pivoted
                 and 0 < len(pattern.rows) < size**2 / 2
-                and eliminate(pattern, masses).updates < size**3 / (8 if size <= 64 else 60)
+                and (size <= _ALWAYS_SPARSE or eliminate(pattern, masses).work < size**3 / 60)
             ):
                 return Sparse(matrix, pattern, masses)
         except TooDense:
@@ -134,3 +137,22 @@ def own_solver(field: Field, y0: Tree, mass: Mass | None, sparsity: Any) -> Line
             "solve as linear_solve. If f has traced indices, give sparsity; map over independent parts with jax.vmap."
         )
     return Dense(matrix, size, field.modes == "both")
+
+
+def for_accelerator(solver: LinearSolver) -> LinearSolver:
+    """The sparse loops would launch a kernel for each entry there, so a dense solver takes their place if it can."""
+    if isinstance(solver, Sparse) and solver.pattern.size <= MOST_UNKNOWNS:
+        return Dense(solver.mass, solver.pattern.size, True)
+    return solver
+
+
+def warn_if_sparse(solver: LinearSolver) -> None:
+    """For the solver that an accelerator is left with."""
+    if isinstance(solver, Sparse):
+        warnings.warn(
+            f"This stiff solve has {solver.pattern.size:,} unknowns, more than the {MOST_UNKNOWNS:,} of a dense "
+            "Jacobian, and its sparse factorization is very slow on any device but a CPU. Give your own solve as "
+            "linear_solve, or run it on the CPU.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
