@@ -48,7 +48,7 @@ class Norms(NamedTuple):
 
     @property
     def total(self) -> Array:
-        """For a start, whose two estimates add up."""
+        """Where the two estimates add up."""
         return jnp.square(jnp.sqrt(self.error) + jnp.sqrt(self.check))
 
 

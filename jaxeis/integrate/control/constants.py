@@ -150,12 +150,16 @@ SHORT_START_CREEP = 1.03
 
 # Implicit steps.
 
-IMPLICIT_GROWTH, IMPLICIT_START_GROWTH, IMPLICIT_HANDOVER = 1.3, 10.0, 0.7
+IMPLICIT_GROWTH, IMPLICIT_START_GROWTH, IMPLICIT_HANDOVER = 1.5, 10.0, 0.7
 """The most that a step may be of the last: between block steps, between starts, and from a start to a block step."""
 IMPLICIT_RESTART_GROWTH = 3.0
 """A start is followed by another if it could be this many times longer."""
 CORRECTION_SHARE = 0.06
 """The last entry's Newton correction is the error of an extrapolation, far above its own. This share of it counts."""
+STIFF_SHARE = 0.1
+"""Of a stiff mode's correction, only this much of that share counts. It is enough to hold the output between steps."""
+REMAINDER_SHARE = 0.3
+"""This share counts of what the correction leaves undone, which is much where the Jacobian changes within a step."""
 LEAST_UNDONE = 0.2
 """If the matrix undoes less than this share of a perturbation, it is too large, and hides the error by as much."""
 LEAST_NUDGE_ROUNDINGS, LEAST_NUDGE_TOLERANCES = 1e3, 1e-3
@@ -164,11 +168,11 @@ COSTLY_FACTORIZATION, COSTLY_LEAST_GROWTH = 10.0, 1.2
 """If a factorization costs more evaluations than the first, a step is held until it can grow by the second."""
 HELD_SHRINKAGE = 0.03
 """Such a step is also held while it should shrink by less than this."""
-MISMATCH_PER_COST, MOST_MISMATCH = 0.03, 0.3
+MISMATCH_PER_COST, MOST_MISMATCH = 0.005, 0.05
 """A Jacobian serves until a Newton step leaves this many tolerances undone: for each unit of its cost, and at most."""
 DRIFT_PER_COST, MOST_DRIFT = 0.01, 0.04
 """A factorization serves until the step has changed by this share: for each unit of its cost, and at most."""
-FAR_OFF_MATRIX, FAR_OFF_FADING, FAR_OFF_OFTEN = 0.05, 0.95, 0.3
+FAR_OFF_MATRIX, FAR_OFF_FADING, FAR_OFF_OFTEN = 0.02, 0.95, 0.3
 """A matrix that leaves the first share of a perturbation undone is far off. The share of such steps fades by the
 second, and above the third a failure is blamed on the user's `sparsity` or `linear_solve`."""
 LINEAR_BEND = 1e-3
@@ -181,7 +185,8 @@ CLEAR_OF_ZERO = 100.0
 IMPLICIT_GAIN = 3.0
 """An implicit step must promise to be this many times as long as the explicit one."""
 SUSPECT_STEPS, MOST_SUSPECT_STEPS = 14, 56
-"""Suspect steps between two looks at the Jacobian, at first and at most. Looks in vain make the wait longer."""
+"""Suspect steps between two looks at the Jacobian: so many more after each look in vain, and at most. The first look
+does not wait, or unstable steps would excite an oscillation that implicit ones take long to damp."""
 SUSPECT_ERROR = 1e-6
 """A smooth step with less error than this is still growing, and is no suspect."""
 FEWEST_STEPS_LEFT = 40
@@ -190,3 +195,8 @@ STIFF_REACH, SURELY_STIFF_REACH = 0.6, 2.5
 """Of the spectral radius times the step. At a loose tolerance any oscillation reaches the first."""
 SLOW_SOLUTION = 0.1
 """So short of the second, the step must also be less than this share of the solution's time scale."""
+MILD_REACH = 1.0
+"""Explicit steps take over again once the spectral radius times the implicit step is less than this."""
+IMPLICIT_WAITS, PAYING_STEPS = (6, 200), 60
+"""The implicit steps between two looks, at least and at most. The wait doubles whenever explicit steps have lasted
+for fewer than the second number, which does not pay for the two starts."""

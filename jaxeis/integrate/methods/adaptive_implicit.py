@@ -23,7 +23,6 @@ from .history import History, powers_of
 from .implicit_step import ImplicitTables, Newton
 from .linearization import Linearization, Setup, Usage
 from .protocol import State, Step, Turn, Work
-from .tableau import Tableau
 
 _REFUSAL = 2.0
 """A guard that refuses a step asks for one this many times shorter."""
@@ -47,7 +46,7 @@ class AdaptiveImplicit(Adaptive[Linearization, Notes]):
     """If not, the matrix rests on the user's word, and may be to blame for a failure."""
 
     @staticmethod
-    def of(ivp: IVP, tableau: Tableau, max_steps: int, detected_sparsity: bool) -> "AdaptiveImplicit":
+    def of(ivp: IVP, tables: ImplicitTables, max_steps: int, detected_sparsity: bool) -> "AdaptiveImplicit":
         assert ivp.solver is not None
         is_costly = ivp.solver.costs[1] > constants.COSTLY_FACTORIZATION
         limits = StepLimits(
@@ -60,7 +59,7 @@ class AdaptiveImplicit(Adaptive[Linearization, Notes]):
             compensated_time=True,
             max_steps=max_steps,
         )
-        return AdaptiveImplicit(tables=ImplicitTables.of(tableau), limits=limits, detected_sparsity=detected_sparsity)
+        return AdaptiveImplicit(tables=tables, limits=limits, detected_sparsity=detected_sparsity)
 
     @property
     def nodes(self) -> Array:
@@ -133,7 +132,7 @@ class AdaptiveImplicit(Adaptive[Linearization, Notes]):
         self, attempt: Attempt, move: Move[Linearization], memory: Memory[Notes], motion: Array
     ) -> Review[Notes]:
         notes, used, power, is_start = memory.notes, move.choice, len(self.nodes), attempt.is_start
-        estimate = jnp.where(is_start, attempt.norms.total, attempt.norms.error)
+        estimate = attempt.norms.total
         error = without_time_noise(attempt, estimate)
         error, signed = signs.keep_signs(attempt, error, notes.signed, power, constants.FAINT_IMPLICIT_GROWTH)
         # A constraint's sign may change at a jump, so with a mass matrix each start sets the usual sign anew.

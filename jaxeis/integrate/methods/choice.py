@@ -18,6 +18,7 @@ from .automatic import Automatic
 from .constraints import consistent_start, has_constraints
 from .fixed_explicit import FixedExplicit
 from .fixed_implicit import FixedImplicit
+from .implicit_step import ImplicitTables
 from .protocol import Method
 from .tableau import Tableau, tableau_of
 
@@ -38,13 +39,16 @@ def choose_method(options: Options, ivp: IVP, packing: Packing | None = None) ->
         if has_constraints(ivp):
             ivp, found = consistent_start(ivp, guessed=options.initialize)
             code = jnp.where(code == Status.OK.value, found, code)
-        return AdaptiveImplicit.of(ivp, tableau, options.max_steps, options.detected_sparsity), ivp, code
+        return _implicit(options, ivp, tableau), ivp, code
     tableaus = [tableau, *map(tableau_of, options.companions)]
     explicit = AdaptiveExplicit.of(ivp, tableaus, options.max_steps, compensated_time=is_flat)
     if options.stiff_scheme is None:
         return explicit, ivp, code
-    implicit = AdaptiveImplicit.of(ivp, tableau_of(options.stiff_scheme), options.max_steps, options.detected_sparsity)
-    return Automatic(explicit, implicit), ivp, code
+    return Automatic(explicit, _implicit(options, ivp, tableau_of(options.stiff_scheme))), ivp, code
+
+
+def _implicit(options: Options, ivp: IVP, tableau: Tableau) -> AdaptiveImplicit:
+    return AdaptiveImplicit.of(ivp, ImplicitTables.of(tableau), options.max_steps, options.detected_sparsity)
 
 
 def fixed_method(ivp: IVP, tableau: Tableau, postprocess: bool = False) -> FixedExplicit:

@@ -48,8 +48,12 @@ class ImplicitTables(NamedTuple):
     @staticmethod
     def of(tableau: Tableau) -> "ImplicitTables":
         check(tableau)
-        R, nodes = np.asarray(tableau.R), np.asarray(tableau.offsets)
-        k, fine = np.arange(1, tableau.stages), nodes.astype(np.longdouble)
+        return ImplicitTables.at(np.asarray(tableau.offsets), np.asarray(tableau.R))
+
+    @staticmethod
+    def at(nodes: np.ndarray, R: np.ndarray) -> "ImplicitTables":
+        """The truncation order fixes `A`, so it is not needed."""
+        k, fine = np.arange(1, len(nodes)), nodes.astype(np.longdouble)
         new, lower = (fine + 1)[:, None], np.tril(R, -1)
         values, slopes = new**k / k, new ** (k - 1)
         from_history = np.vstack([values - lower @ slopes, -R[0, 0] * slopes])
@@ -73,8 +77,8 @@ def start(tables: ImplicitTables, newton: Newton, y: Array, dt: Array) -> Trial:
 def step(
     tables: ImplicitTables, newton: Newton, y: Array, old: Array, dt: Array, ratio: Array, atol: Array | None
 ) -> Trial:
-    """With `atol`, a second Newton step for the last entry follows, and shows whether the matrix still serves."""
-    stages, size, gamma, checks = len(tables.nodes), cast(dt, y), float(tables.gamma), atol is not None
+    """With `atol`, a second Newton step for the last entry follows, and shows what the first left undone."""
+    stages, size, gamma, checks = len(tables.nodes), cast(dt, y), cast(tables.gamma, y), atol is not None
     least = constants.LEAST_NUDGE_ROUNDINGS * float(jnp.finfo(y.dtype).eps) * jnp.abs(y)
     least = (least + constants.LEAST_NUDGE_TOLERANCES * (0 if atol is None else atol)) / jnp.where(
         size == 0, 1, jnp.abs(size)
@@ -105,17 +109,20 @@ def step(
     last, correction = entries[stages - 1], corrections[stages - 1]
     history = product(tables.to_history, Stacked(entries[:stages] - last[None])).tree
 
-    # A matrix that is far too large would hide the error, along with the correction.
     nudge, undone = nudged(correction), correction - corrections[-1]
-    mismatch = ([size * nudge], [size * (nudge - undone)])
+    left = nudge - undone
+    mismatch = ([size * nudge], [size * left])
     nudge, undone = jax.lax.stop_gradient((nudge, undone))
-    share = abs(undone / jnp.where(nudge == 0, 1, nudge))
+    share, own = (abs(x / jnp.where(nudge == 0, 1, nudge)) for x in (undone, jax.lax.stop_gradient(correction)))
+    error = correction
+    if checks:  # The solve takes out the stiff modes, whose errors do not add up from step to step.
+        error = constants.STIFF_SHARE * correction + (1 - constants.STIFF_SHARE) * newton.solve(newton.mass(correction))
+    # A matrix that is far too large would hide the error, along with the correction.
     unhidden = (correction + 1e-3 * nudge) * constants.LEAST_UNDONE / jnp.maximum(share, 1e-15)
-    error = constants.CORRECTION_SHARE * size * jnp.where(share < constants.LEAST_UNDONE, unhidden, correction)
-    samples = (([y], [old[0]]), ([y + size * last], [history[0]]))
-    return Trial(
-        [size * last], [history], [error], [jnp.zeros_like(y)], [size * (history[0] - old[0])], samples, mismatch
-    )
+    error = constants.CORRECTION_SHARE * size * jnp.where(share < constants.LEAST_UNDONE, unhidden, error)
+    samples, curvature = (([y], [old[0]]), ([y + size * last], [history[0]])), size * (history[0] - old[0])
+    check = constants.REMAINDER_SHARE * size * own * left
+    return Trial([size * last], [history], [error], [check], [curvature], samples, mismatch)
 
 
 def check(tableau: Tableau) -> None:

@@ -44,7 +44,7 @@ class Usage(NamedTuple):
     """The share of recent steps whose matrix was far off."""
 
 
-def _solver(ivp: IVP) -> LinearSolver:
+def solver_of(ivp: IVP) -> LinearSolver:
     assert ivp.solver is not None
     return ivp.solver
 
@@ -57,7 +57,7 @@ def first_usage(ivp: IVP) -> Usage:
 def choose(ivp: IVP, usage: Usage, t: Array, y: Array, shift: Array, starting: Array) -> Linearization:
     """An old matrix costs steps, so the cheaper a new one is, the sooner it is made."""
     last, shift = usage.last, jnp.where(shift == 0, _LEAST_SHIFT, shift)
-    drift = min(constants.DRIFT_PER_COST * _solver(ivp).costs[1], constants.MOST_DRIFT)
+    drift = min(constants.DRIFT_PER_COST * solver_of(ivp).costs[1], constants.MOST_DRIFT)
     kept = last._replace(shift=jnp.where(abs(shift - last.shift) <= drift * abs(shift), last.shift, shift))
     return select(starting | usage.stale, Linearization(last.number + 1, t, y, shift), kept)
 
@@ -65,7 +65,7 @@ def choose(ivp: IVP, usage: Usage, t: Array, y: Array, shift: Array, starting: A
 def after_attempt(usage: Usage, used: Linearization, attempt: Attempt, error: Array, accepted: Array) -> Usage:
     assert attempt.trial.mismatch is not None
     change, left = map(attempt.norm, attempt.trial.mismatch)
-    most = min(constants.MISMATCH_PER_COST * sum(_solver(attempt.ivp).costs), constants.MOST_MISMATCH)
+    most = min(constants.MISMATCH_PER_COST * sum(solver_of(attempt.ivp).costs), constants.MOST_MISMATCH)
     # A start that passes says nothing of the matrix.
     far = jnp.where(
         attempt.is_start,
@@ -79,8 +79,8 @@ def after_attempt(usage: Usage, used: Linearization, attempt: Attempt, error: Ar
 
 def blank_setup(ivp: IVP) -> Setup:
     def setup(y: Array) -> Tree:
-        jacobian = _solver(ivp).jacobian(lambda y: 2 * y, ivp.span.t0, y)
-        return jacobian, _solver(ivp).factorize(jacobian, ivp.span.t0)
+        jacobian = solver_of(ivp).jacobian(lambda y: 2 * y, ivp.span.t0, y)
+        return jacobian, solver_of(ivp).factorize(jacobian, ivp.span.t0)
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(setup, ivp.y0[0]))
     return Setup(jnp.int32(-1), jnp.zeros_like(ivp.span.t0), *blank)
@@ -88,11 +88,11 @@ def blank_setup(ivp: IVP) -> Setup:
 
 def set_up(ivp: IVP, wanted: Linearization, setup: Setup, live: Array) -> Setup:
     def differentiate(setup: Setup) -> Setup:
-        found = _solver(ivp).jacobian(lambda y: ivp.f(wanted.t, [y])[0], wanted.t, wanted.y)
+        found = solver_of(ivp).jacobian(lambda y: ivp.f(wanted.t, [y])[0], wanted.t, wanted.y)
         return setup._replace(number=wanted.number, shift=jnp.full_like(setup.shift, jnp.inf), jacobian=found)
 
     def factorize(setup: Setup) -> Setup:
-        return setup._replace(shift=wanted.shift, factors=_solver(ivp).factorize(setup.jacobian, wanted.shift))
+        return setup._replace(shift=wanted.shift, factors=solver_of(ivp).factorize(setup.jacobian, wanted.shift))
 
     # These are loops of one pass or none, which work in place where a branch would copy.
     setup = mesh.while_loop(lambda x: any_lane(live & (x.number != wanted.number)), differentiate, setup)
