@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.linalg import expm
-from support import assert_close, duffing, finite_differences
+from support import assert_close, duffing, finite_differences, scipy_solve
 
 from jaxeis import Event, Status, odeint, solve
 
@@ -168,3 +168,39 @@ def test_an_oscillator_stays_explicit_at_any_tolerance():
         )
 
     assert (run("auto").evals <= 1.1 * run(False).evals).all()
+
+
+def test_it_changes_back_when_the_stiffness_has_passed_and_has_a_gradient_across():
+    def f(t, y, size):
+        rate = 0.5 + 1e5 * jnp.exp(-((t - 10) ** 2))
+        return jnp.stack([y[1], -y[0], rate * (size * y[0] - y[2]) + size * y[1]])
+
+    def run(size):
+        found = solve(f, jnp.array([1, 0, size]), 0.0, 100.0, args=size, rtol=1e-7, stiff="auto")
+        return found.y[2], found
+
+    (value, found), gradient = jax.value_and_grad(run, has_aux=True)(2.0)
+    assert_close((value, gradient), (2 * np.cos(100), np.cos(100)), 1e-5)
+    assert 0 < found.factorizations < found.steps / 3
+    assert run(2.0)[1].evals < 1.5 * scipy_solve(f, [1, 0, 2], 0, 100, 2.0, "LSODA", 1e-7).nfev
+
+
+def test_a_network_that_is_a_quarter_full_is_native_and_so_are_its_many_tangents():
+    size, random = 40, np.random.default_rng(0)
+    a, b, c = random.integers(size, size=(3, 110))
+    rates, y0 = 10 ** random.uniform(-1, 3, len(a)), random.uniform(1, 2, size)
+
+    def f(t, y, rates):
+        flux = rates * y[a] * y[b] / (1 + y[b])
+        return (0.1 * (1 - y)).at[a].add(-flux).at[c].add(flux)
+
+    def scaled(logs):
+        return rates * jnp.exp(jnp.resize(logs, len(a)))
+
+    def end(logs):
+        return solve(f, y0, 0.0, 2.0, args=scaled(logs), stiff=True, native=True).y
+
+    assert 0.15 < np.mean(jax.jacfwd(f, 1)(0.0, jnp.asarray(y0), rates) != 0) < 0.3
+    along, found = random.normal(size=45), jax.jacfwd(end)(jnp.zeros(45))
+    ends = [scipy_solve(f, y0, 0, 2, scaled(h * along), "LSODA", 1e-12) for h in (1e-4, -1e-4)]
+    assert_close(found @ along, (ends[0].y[:, -1] - ends[1].y[:, -1]) / 2e-4, 1e-5)

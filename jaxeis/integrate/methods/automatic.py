@@ -1,4 +1,4 @@
-"""`stiff="auto"`: explicit steps until stiffness shows, and implicit ones from then on, in each lane by itself."""
+"""`stiff="auto"`: explicit steps, and implicit ones for as long as the problem is stiff, in each lane by itself."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,13 +9,13 @@ import jax.numpy as jnp
 
 from ...runtime import mesh
 from ...runtime.arrays import Array, Tree, detached, select, take
-from ...runtime.lanes import any_lane, rarely
-from ..control import constants, stiffness
-from ..control.attempt import Attempt
+from ...runtime.lanes import any_lane
+from ..control import constants, handover
+from ..control.handover import Evidence
 from ..control.probe import Probe
 from ..problem.ivp import IVP, Interval, Vector
 from ..problem.status import OK
-from . import adaptive, adaptive_explicit, adaptive_implicit
+from . import adaptive, adaptive_explicit, adaptive_implicit, linearization
 from .adaptive import Adaptive, Plan
 from .adaptive_explicit import AdaptiveExplicit
 from .adaptive_implicit import AdaptiveImplicit
@@ -29,13 +29,6 @@ class Choices(NamedTuple):
     implicit: Linearization
     is_implicit: Array
     """Which of the two took the step."""
-
-
-class Evidence(NamedTuple):
-    suspect: Array
-    """A count of explicit steps that goes down again for those that accuracy limits."""
-    looks: Array
-    """How often the Jacobian was looked at."""
 
 
 class Memory(NamedTuple):
@@ -98,9 +91,9 @@ class Automatic:
 
     def init(self, ivp: IVP, interval: Interval) -> tuple[State[History], Memory, Array, Work]:
         state, memory, code, work = self.explicit.init(ivp, interval)
-        (notes, matrix), no, none = self.implicit.first_notes(detached(ivp)), jnp.bool_(False), jnp.int32(0)
+        (notes, matrix), no = self.implicit.first_notes(detached(ivp)), jnp.bool_(False)
         state = self._whole(False, state, Choices(state.step.plan.choice, matrix, no), no)
-        return state, Memory(self._shared(memory, (memory.notes, notes)), Evidence(none, none), no), code, work
+        return state, Memory(self._shared(memory, (memory.notes, notes)), Evidence.none(), no), code, work
 
     def attempt(
         self, ivp: IVP, state: State[History], memory: Memory, cache: Setup, turn: Turn
@@ -122,15 +115,17 @@ class Automatic:
         """By one of the methods. The lanes that are not live keep the `other` outcome."""
         given = (self._own(implicit, state), self._own_memory(implicit, memory), cache, turn)
         own, own_memory, cache, (verdict, _, work), attempt = self._method(implicit).try_step(ivp, *given)
-        moved, evidence = turn.live & verdict.accepted, memory.evidence
-        changes: Array = jnp.bool_(False)
-        if not implicit:
-            evidence, changes = _detect_stiffness(evidence, attempt, verdict.accepted, turn.live)
-            work = work._replace(evals=work.evals + stiffness.EVALS * (evidence.looks - memory.evidence.looks))
-            controller, goes_on = own_memory.controller, verdict.accepted & ~verdict.restart
-            dt = jnp.where(goes_on, constants.IMPLICIT_GAIN, 1) * controller.dt
-            fresh = controller.begun(dt)._replace(start_dt=controller.start_dt, attempts=controller.attempts)
-            own_memory = own_memory._replace(controller=select(changes, fresh, controller))
+        moved, controller = turn.live & verdict.accepted, own_memory.controller
+        if implicit:
+            solve = partial(detached(linearization.solver_of(ivp)).solve, cache.factors)
+            evidence, changes = handover.to_explicit(memory.evidence, attempt, moved, solve, self.implicit.tables.gamma)
+            dt = controller.dt
+        else:
+            evidence, changes, evals = handover.to_implicit(memory.evidence, attempt, verdict.accepted, turn.live)
+            work = work._replace(evals=work.evals + evals)
+            dt = jnp.where(verdict.accepted & ~verdict.restart, constants.IMPLICIT_GAIN, 1) * controller.dt
+        fresh = controller.begun(dt)._replace(start_dt=controller.start_dt, attempts=controller.attempts)
+        own_memory = own_memory._replace(controller=select(changes, fresh, controller))
         notes = (memory.shared.notes[0], own_memory.notes) if implicit else (own_memory.notes, memory.shared.notes[1])
         following = Memory(self._shared(own_memory, notes), evidence, memory.is_implicit ^ changes)
         arrived = verdict.accepted & (own.step.plan.fraction == 1)
@@ -191,23 +186,3 @@ class Automatic:
 
     def prepare(self, ivp: IVP, step: Step, cache: Setup, live: Array) -> Setup:
         return self.implicit.prepare(ivp, self._own_step(True, step), cache, live & step.plan.choice.is_implicit)
-
-
-def _detect_stiffness(evidence: Evidence, attempt: Attempt, accepted: Array, live: Array) -> tuple[Evidence, Array]:
-    """Whether the solution is far smoother than explicit steps can use, and the fastest mode explains why."""
-    ivp, curvature = attempt.ivp, jnp.sqrt(attempt.norms.curvature)
-    level = ivp.required_accuracy.level
-    # The step is about √(curvature × level) of the solution's time scale, and one of order 6 could be level^(1/6).
-    smooth = curvature < jnp.maximum(constants.SMOOTH_CURVATURE, level ** (-2 / 3) / constants.IMPLICIT_GAIN**2)
-    suspicious = smooth & (attempt.norms.error > constants.SUSPECT_ERROR**2) | ~accepted
-    suspect = jnp.maximum(evidence.suspect + jnp.where(suspicious, 1, -1), 0).astype(jnp.int32)
-    wait = jnp.minimum(constants.SUSPECT_STEPS + stiffness.EVALS * evidence.looks, constants.MOST_SUSPECT_STEPS)
-    due = live & (suspect >= wait) & (ivp.span.length - attempt.t > constants.FEWEST_STEPS_LEFT * attempt.dt)
-
-    def look() -> Array:
-        reach = stiffness.spectral_radius(ivp, partial(attempt.slope, 0.0), attempt.y_old) * attempt.dt
-        is_slow = curvature * level < constants.SLOW_SOLUTION**2
-        return due & (reach > jnp.where(is_slow, constants.STIFF_REACH, constants.SURELY_STIFF_REACH))
-
-    no: Array = jnp.zeros_like(due)
-    return Evidence(jnp.where(due, 0, suspect), evidence.looks + due.astype(jnp.int32)), rarely(due, look, no)
