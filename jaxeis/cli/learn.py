@@ -4,6 +4,7 @@ examples:
   jaxeis learn --init eis3a --problem pendulum kepler --out mine.json
   jaxeis learn --init accurate6 --rtol 1e-7 --problem model.py:problems --out mine.json
   jaxeis learn --stages 5 --ssp 1.5 --out mine.json
+  jaxeis learn --init stiff6 --implicit --problem model.py:problems --out mine.json
   jaxeis learn --stages 5 --stability 1 1 --problem model.py:problems --out mine.json
 """
 
@@ -21,6 +22,7 @@ from .inputs import PROBLEM_HELP, SCHEME_HELP, problems_from, scheme_from
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "parallel": {"action": "store_true", "default": None, "help": "keep R = None: one batched call of f a step"},
+    "implicit": {"action": "store_true", "default": None, "help": "an A-stable scheme for stiff problems"},
     "seed": {"type": int, "help": "for the random starts (0)"},
     "starts": {"type": int, "help": "random starts (32)"},
     "iterations": {"type": int, "help": "Adam steps through the solver (200)"},
@@ -45,7 +47,7 @@ def configure(parser: ArgumentParser) -> None:
         "--problem",
         nargs="+",
         action="extend",
-        help=f"{PROBLEM_HELP}; or a set: {', '.join(SETS)} (training)",
+        help=f"{PROBLEM_HELP}; or a set: {', '.join(SETS)} (training, or stiff with --implicit)",
     )
     for name, settings in _OPTIONS.items():
         parser.add_argument(_flag(name), **settings)
@@ -67,7 +69,8 @@ def _command(options: Namespace) -> str:
 
 def run(options: Namespace) -> tuple[str, Any]:
     writable(options.out)  # Before the search, so that its result is not lost.
-    problems = [problem for text in options.problem or ["training"] for problem in problems_from(text)]
+    default = "stiff" if options.implicit else "training"
+    problems = [problem for text in options.problem or [default] for problem in problems_from(text)]
     given = {name: value for name in _OPTIONS if (value := getattr(options, name)) is not None}
     init = options.init and scheme_from(options.init)
     result = learn(problems, init, stages=options.stages, name=Path(options.out).stem, **given)

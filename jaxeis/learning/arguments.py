@@ -4,7 +4,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from ..integrate.methods import implicit_step
+from ..integrate.methods.tableau import tableau_of
 from ..integrate.problem.arguments import count, real, require
+from ..schemes.catalogue import as_scheme
+from ..schemes.scheme import Scheme
 from ..studies.problem import Problem
 from .objective import MEASURES, Measure
 from .penalties import Limits
@@ -52,6 +56,24 @@ def as_stages(stages: int) -> int:
     stages = count("stages", stages)
     require(2 <= stages <= 8, "stages must be from 2 to 8, but it is {}.", stages)
     return stages
+
+
+def check_origin(init: object, stages: object) -> None:
+    if (init is None) == (stages is None):
+        raise ValueError("Give one of init, a scheme to improve, and stages, to find one from nothing.")
+
+
+def as_stiff_stages(stages: int | None) -> int:
+    stages = count("stages", stages)
+    require(stages in (5, 6), "With implicit=True, stages must be 5 or 6, but it is {}.", stages)
+    return stages
+
+
+def as_stiff_scheme(init: Scheme | str) -> Scheme:
+    scheme = as_scheme(init)
+    require(scheme.implicit, "implicit=True improves an implicit scheme, but init is explicit. Start from 'stiff6'.")
+    implicit_step.check(tableau_of(scheme))
+    return scheme
 
 
 def as_degree(degree: int | None, stages: int) -> int:

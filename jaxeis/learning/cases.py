@@ -68,8 +68,8 @@ class Cases:
         self._given = self._solved(Case(*(np.repeat(x[:, None], count, 1) for x in rows)))
         if not np.isfinite(self._given.wanted).all():
             raise ValueError(
-                "A problem's solution is not finite over its span, or the problem is stiff and cannot be learned on. "
-                "Check f, y0 and t1."
+                "A problem's solution is not finite over its span, or the problem is stiff. "
+                "Check f, y0 and t1, or pass implicit=True."
             )
 
     def _padded(self, vector: Array) -> Array:

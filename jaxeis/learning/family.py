@@ -60,7 +60,7 @@ class Family:
         A, B, c, R = coefficients_of(scheme)
         stages, parallel = scheme.stages, not R.any()
         if scheme.implicit:
-            raise ValueError("init is implicit, and learn finds explicit schemes only. Start from one such as 'eis3a'.")
+            raise ValueError("init is implicit. Pass implicit=True, or start from an explicit scheme such as 'eis3a'.")
         if stages < 2 or np.ptp(c) > 1 or len(set(c)) < stages:
             raise ValueError(
                 "init needs two or more entries at distinct times within one step. "

@@ -13,7 +13,8 @@ from ..analysis.stability import stability_extent
 from ..integrate.methods.step_tables import why_fixed
 from ..integrate.methods.tableau import tableau_of
 from ..integrate.problem.arguments import count, require
-from ..schemes.catalogue import as_scheme
+from ..integrate.problem.checking import refuse
+from ..schemes.catalogue import DEFAULT, STIFF, as_scheme
 from ..schemes.scheme import Scheme, coefficients_of
 from ..studies.problem import Problem
 from . import arguments, pair
@@ -23,11 +24,14 @@ from .objective import EqualObjective, Measure, Objective
 from .origin import FromNothing, FromScheme, Origin
 from .penalties import Limits, coefficient_sizes
 from .progress import Progress
+from .stiff_cases import StiffCases
+from .stiff_family import StiffFamily
 from .tolerance import MOST_STEPS, ToleranceObjective
 
 if TYPE_CHECKING:
     import optax
 
+_EXTENTS, _STIFF_TOLERANCES = (0.3, 0.0), (1e-4, 1e-8)
 _WIDE = 0.4
 """A real extent for each evaluation. Whoever asks for more has steps that stability limits."""
 
@@ -63,7 +67,7 @@ def learn(
     polish: int | None = None,
     steps: int | Sequence[int] | None = None,
     error: str | Measure = "trajectory",
-    stability: tuple[float, float] = (0.3, 0.0),
+    stability: tuple[float, float] = _EXTENTS,
     max_coefficient: float | None = None,
     name: str | None = None,
     progress: bool | None = None,
@@ -71,6 +75,7 @@ def learn(
     truncation_order: int | None = None,
     hold_nodes: bool = False,
     ssp: float | None = None,
+    implicit: bool = False,
 ) -> Learned:
     """Find a scheme with a small error on `problems`, by improving `init` or from nothing.
 
@@ -105,6 +110,9 @@ def learn(
         hold_nodes: keep the `c` of `init`.
         ssp: keep at least this SSP coefficient, at the highest order that can, unless `truncation_order` is given.
             The search is then SLSQP, for `iterations` from each start that reaches it.
+        implicit: find an A-stable scheme for `stiff=True`, of order `stages`, which may be 5 or 6. It is trained
+            through the stiff solver at tolerances around `rtol`, by default from 1e-4 to 1e-8, for `iterations`
+            generations of an evolution strategy. One start in eight is taken to an A-stable scheme first.
     """
     # Imported here, as optax and SciPy's optimizers would add much to the time that `import jaxeis` takes.
     from .methods import adam
@@ -113,6 +121,13 @@ def learn(
 
     problems, measure = arguments.as_problems(problems), arguments.as_measure(error)
     iterations = count("iterations", iterations)
+    if implicit:
+        unused = {"parallel": parallel or None, "optimizer": optimizer, "polish": polish, "steps": steps, "ssp": ssp}
+        unused |= {"truncation_order": truncation_order, "hold_nodes": hold_nodes or None}
+        refuse("explicit schemes. Leave it out with implicit=True", **unused, stability=stability != _EXTENTS or None)
+        given = (init, stages, seed, count("starts", starts), iterations, rtol, max_coefficient, name)
+        with jax.enable_x64(True):
+            return _implicit(problems, measure, Progress(progress), *given)
     polish = 5 * iterations * (optimizer is None) if polish is None else polish and count("polish", polish)
     if rtol is not None and steps is not None:
         raise ValueError("Both rtol and steps were given. Give one: rtol trains for adaptive steps, steps for equal.")
@@ -152,18 +167,55 @@ def learn(
         except KeyboardInterrupt:
             interrupted = True
         if not (interrupted or np.isfinite(search.loss)):
-            raise ValueError(f"Every start {failure}, or shorter spans; stiff problems cannot be learned on.")
+            raise ValueError(f"Every start {failure}, or shorter spans; for stiff problems, pass implicit=True.")
         scheme = search.family.scheme(search.best, name)
         _warn_of_broken_limits(scheme, limits[0], ssp or 0.0)
         cost = None if cases is None or interrupted else _held_back_cost(scheme, cases)
     return Learned(scheme, np.array(search.history), interrupted, cost)
 
 
+def _implicit(
+    problems: list[Problem],
+    measure: Measure,
+    bar: Progress,
+    init: Scheme | str | None,
+    stages: int | None,
+    seed: int,
+    starts: int,
+    generations: int,
+    rtol: float | Sequence[float] | None,
+    size: float | None,
+    name: str | None,
+) -> Learned:
+    from .stiff_search import StiffSearch
+
+    arguments.check_origin(init, stages)
+    first = None if init is None else arguments.as_stiff_scheme(init)
+    family = StiffFamily(arguments.as_stiff_stages(stages if first is None else first.stages))
+    size = arguments.as_limits(_EXTENTS, 4.0 if size is None else size).size
+    cases = StiffCases(problems, arguments.as_tolerances(_STIFF_TOLERANCES if rtol is None else rtol), measure, seed)
+    search, cost, interrupted = StiffSearch(family, cases, size, seed, bar), None, False
+    try:
+        if first is None:
+            search.scout(family.middle(), -(-starts // 8))
+        elif not search.rate(family.point(first)):
+            search.scout(family.point(first), 1)
+        if search.best is None:
+            cure = "Give another seed, or a larger max_coefficient."
+            raise ValueError(f"No start led to an A-stable scheme of {family.stages} stages. {cure}")
+        search.train(generations)
+        _warn_unless_better(cost := search.cost(), STIFF)
+    except KeyboardInterrupt:
+        if search.best is None:
+            raise
+        interrupted = True
+    return Learned(family.scheme(search.best, name), np.array(search.history), interrupted, cost)
+
+
 def _origin(
     init: Scheme | str | None, stages: int | None, parallel: bool, seed: int, starts: int, hold: bool, adaptive: bool
 ) -> Origin:
-    if (init is None) == (stages is None):
-        raise ValueError("Give one of init, a scheme to improve, and stages, to find one from nothing.")
+    arguments.check_origin(init, stages)
     if stages is not None:
         require(not hold, "hold_nodes keeps the nodes of init. Give init in place of stages.")
         return FromNothing(arguments.as_stages(stages), parallel, seed, count("starts", starts))
@@ -180,12 +232,16 @@ def _held_back_cost(scheme: Scheme, cases: Cases) -> float | None:
         cost = cases.cost(scheme)
     except KeyboardInterrupt:
         return None
+    _warn_unless_better(cost, DEFAULT)
+    return cost
+
+
+def _warn_unless_better(cost: float, default: str) -> None:
     if not cost < 1:
         found = f"needs {cost:.2f} times its evaluations" if np.isfinite(cost) else "fails on some of them"
-        cure = "Keep the default, or give more iterations, or start from 'accurate6'."
+        cure = f"Keep the default, or give more iterations, or start from {default!r}."
         message = f"The learned scheme is no better than the default on held-back starts: it {found}. {cure}"
-        warnings.warn(message, stacklevel=3)
-    return cost
+        warnings.warn(message, stacklevel=4)
 
 
 def _warn_of_broken_limits(scheme: Scheme, limits: Limits, ssp: float) -> None:

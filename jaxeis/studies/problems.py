@@ -13,7 +13,7 @@ import numpy as np
 from jax.numpy import cos, exp, sin
 
 from ..runtime.arrays import Array
-from . import dissipative, quantum
+from . import dissipative, quantum, stiff_training
 from .problem import Problem, system
 
 
@@ -160,5 +160,7 @@ SETS = {
     "quantum": quantum.TRAINING,
     "networks": NETWORKS,
     "short_networks": SHORT_NETWORKS,
+    "stiff": stiff_training.TRAINING,
+    "stiff_validation": stiff_training.VALIDATION,
 }
 PROBLEMS = PAPER | TRAINING | VALIDATION | HELD_OUT | VARYING

@@ -1,0 +1,107 @@
+"""The search for an implicit scheme: SLSQP on a model of the error, and then an evolution strategy on real solves.
+
+Much of a stiff solve's cost lies in what has no derivative: rejected steps, restarts and new Jacobians. So the second
+part is CMA-ES, which needs none, and runs the solver exactly as `solve` does.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from cmaes import CMA
+from scipy.optimize import minimize
+
+from ..analysis.conditions import Conditions
+from ..analysis.stability import stability_angle
+from ..schemes.catalogue import STIFF, get_scheme
+from ..schemes.scheme import Coefficients, coefficients_of
+from .progress import Progress
+from .stiff_cases import StiffCases
+from .stiff_family import StiffFamily
+from .stiff_model import margins, model_error
+
+_SCATTER, _FIRST_SPREAD = 0.1, 0.01
+"""Of the random starts about the middle of the family, and of the first generation about its start."""
+_STRICTNESS, _SCOUTING = (0.1, 0.5, 1.0), 60
+"""SLSQP comes to the limits in these steps, with so many iterations for each."""
+_MOST_STARTS = 32
+"""Starts are tried up to this number, however few were asked for, until one gives an A-stable scheme."""
+_PENALTY, _HOPELESS = 0.02, 5.0
+"""The loss for each unit by which the margins fall short; and the shortfall beyond which no solve is run."""
+_DRAWS = 4
+"""The sets of tolerances on which a scheme is rated, and again those on which its cost is reported."""
+
+
+class StiffSearch:
+    """A search in progress. `best` is always up to date, and is None until an A-stable scheme has been found."""
+
+    def __init__(self, family: StiffFamily, cases: StiffCases, size: float, seed: int, progress: Progress) -> None:
+        self.family, self.cases, self.size, self.seed, self.progress = family, cases, size, seed, progress
+        self.best: np.ndarray | None = None
+        self.loss = np.inf
+        self.history: list[float] = []
+        self._rating = self._drawn()
+
+    def _drawn(self, count: int = _DRAWS) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Tolerances, each set with the default's cost on it."""
+        default, draws = coefficients_of(get_scheme(STIFF)), [self.cases.draw() for _ in range(count)]
+        return [(x, self.cases.run(default, x).cost(self.family.stages)) for x in draws]
+
+    def _costs(self, scheme: Coefficients, draws: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """For each problem, log10 of the evaluations over the default's, at equal error."""
+        return np.mean([self.cases.run(scheme, x).cost(self.family.stages) - usual for x, usual in draws], 0)
+
+    def _loss(self, point: np.ndarray, draws: list[tuple[np.ndarray, np.ndarray]]) -> float:
+        scheme = self.family.coefficients(point)
+        shortfall = np.maximum(-margins(scheme, self.size), 0).sum()
+        if not shortfall < _HOPELESS:
+            return 100 + shortfall
+        return min(self._costs(scheme, draws).mean() + _PENALTY * shortfall, 100.0)
+
+    def rate(self, point: np.ndarray) -> bool:
+        """Keep `point` if it is the best so far. The result is whether its scheme is A-stable."""
+        scheme = self.family.scheme(point)
+        usable = np.ptp(scheme.c) <= 2 and Conditions(scheme).order >= scheme.stages and stability_angle(scheme) == 90
+        if usable and (loss := self._loss(point, self._rating)) < self.loss:
+            self.best, self.loss = point, loss
+        return bool(usable)
+
+    def scout(self, middle: np.ndarray, wanted: int) -> None:
+        """Until so many starts, scattered about `middle`, have led to A-stable schemes."""
+        random = np.random.default_rng(self.seed)
+        with self.progress.phase("scout", wanted):
+            for i in range(max(_MOST_STARTS, 8 * wanted)):
+                if self.rate(self._descended(middle + (i > 0) * _SCATTER * random.normal(size=len(middle)))):
+                    self.progress.advance(self.loss)
+                    if not (wanted := wanted - 1):
+                        break
+
+    def _descended(self, point: np.ndarray) -> np.ndarray:
+        stages = self.family.stages
+        at = lru_cache(2 * len(point))(lambda data: self.family.coefficients(np.frombuffer(data)))
+        for strictness in _STRICTNESS:
+            point = minimize(
+                lambda x, s=strictness: 0.4 * s**2 * model_error(at(x.tobytes())),
+                point,
+                method="SLSQP",
+                bounds=[(-3, 0)] * stages + [(-5, 5)] * (len(point) - stages),
+                constraints={"type": "ineq", "fun": lambda x, s=strictness: margins(at(x.tobytes()), self.size, s)},
+                options={"maxiter": _SCOUTING},
+            ).x
+        return point
+
+    def train(self, generations: int) -> None:
+        assert self.best is not None
+        strategy = CMA(self.best, _FIRST_SPREAD, seed=self.seed, population_size=len(self.best))
+        with self.progress.phase("train", generations):
+            for left in range(generations - 1, -1, -1):
+                draws, points = self._drawn(1), [strategy.ask() for _ in range(strategy.population_size)]
+                strategy.tell([(x, self._loss(x, draws)) for x in points])
+                if left % 10 == 0:
+                    self.rate(strategy.mean.copy())
+                self.history.append(self.loss)
+                self.progress.advance(self.loss)
+
+    def cost(self) -> float:
+        """The evaluations of the best scheme over the default's, at tolerances that the search has not seen."""
+        assert self.best is not None
+        return float(10 ** self._costs(self.family.coefficients(self.best), self._drawn()).mean())
