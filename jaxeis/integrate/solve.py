@@ -125,7 +125,7 @@ def solve(
     linear = {"mass": mass, "sparsity": sparsity, "linear_solve": linear_solve}
     # Explicit steps could not honour a mass matrix.
     is_default, automatic, watched = scheme is None, isinstance(stiff, str) and mass is None, as_events(events)
-    scheme = checking.main_scheme(scheme, stiff, linear)
+    scheme = checking.main_scheme(scheme, stiff, linear, equal=steps is not None or dt is not None)
     if scheme.implicit and not any(getattr(x, "size", 1) != 0 for x in jax.tree.leaves(y0)):
         # With no unknowns there is no matrix, and any scheme gives the same.
         scheme, automatic, mass = checking.main_scheme(None, False, dict.fromkeys(linear)), False, None

@@ -8,7 +8,9 @@ from .paper import PAPER_SCHEMES
 from .peer import peer6
 from .scheme import Scheme, checked, entries_of
 
-DEFAULT, STIFF = "accurate6", "peer6"
+DEFAULT = "accurate6"
+STIFF, STIFF_EQUAL = "stiff6", "peer6"
+"""The defaults for stiff problems: with a tolerance, and on equal steps."""
 COMPANIONS = {"accurate6": "stable6", "cheap4": "stable4"}
 """The default for adaptive steps is a leader with its companion."""
 WAVE_COMPANIONS = {"accurate6": "wave6", "cheap4": "wave4"}
@@ -27,7 +29,8 @@ PURPOSES = {
     "ssp5": "the same at order 5, on shorter steps",
     "wide3": "wide stability, for the method of lines",
     "parallel5": "one batched call of f a step",
-    "peer6": "stiff problems; implicit",
+    "stiff6": "stiff problems, with a tolerance; A-stable",
+    "peer6": "stiff problems, on equal steps",
     "eis2": "the paper's two-stage scheme",
     "butcher": "the paper's counter-example",
     "eis3a": "the paper's first three-stage scheme",
@@ -52,7 +55,7 @@ def get_scheme(name: str) -> Scheme:
 
 @cache
 def _load(name: str) -> Scheme:
-    if name == STIFF:
+    if name == STIFF_EQUAL:
         return peer6()
     for scheme in PAPER_SCHEMES:
         if scheme.name == name:

@@ -8,7 +8,7 @@ from ...linear.dense import MOST_UNKNOWNS
 from ...runtime import mesh
 from ...runtime.arrays import Tree, is_traced
 from ...runtime.packing import is_mapped
-from ...schemes.catalogue import STIFF, as_scheme, default_for, members
+from ...schemes.catalogue import STIFF, STIFF_EQUAL, as_scheme, default_for, members
 from ...schemes.scheme import Scheme
 from . import arguments
 from .event import Event, Events
@@ -27,9 +27,9 @@ def refuse(reason: str, **options: Any) -> None:
             raise ValueError(f"{name} applies only to {reason}.")
 
 
-def main_scheme(scheme: Scheme | str | None, stiff: object, linear: dict[str, Any]) -> Scheme:
+def main_scheme(scheme: Scheme | str | None, stiff: object, linear: dict[str, Any], equal: bool = False) -> Scheme:
     """The scheme that the arguments name, or their default. `linear` are those that need an implicit one."""
-    found = as_scheme(STIFF if stiff and scheme is None else scheme)
+    found = as_scheme((STIFF_EQUAL if equal else STIFF) if stiff and scheme is None else scheme)
     if isinstance(stiff, str):
         if stiff != "auto":
             raise ValueError(f'stiff is {stiff!r}. Give True, False or "auto".')
