@@ -18,7 +18,7 @@ from jaxeis.studies.tables import table
 
 from .common import fastest
 
-ERROR = 1e-5
+ERROR, _FITTED = 1e-5, 45
 Solver = Callable[[float], Any]
 """From a tolerance to the states at the output times."""
 
@@ -56,15 +56,23 @@ class Network(NamedTuple):
         rates = 10 ** (random.uniform(-1.5, 1.5, len(sides)) + np.resize([1.5, 0.5, -2], len(sides)))
         return Network(reactants, products, rates, (np.arange(size) < size // 4) * random.uniform(1, 5, size))
 
+    @staticmethod
+    def crowded(size: int) -> "Network":
+        """Any species may turn any other into a third, so that the Jacobian is a quarter full."""
+        random = np.random.default_rng(size)
+        a, b, c = random.integers(size, size=(3, size**2 // 12))
+        return Network(np.stack([a, b]), np.stack([c, b]), 10 ** random.uniform(-3, 2, len(a)), np.ones(size))
+
     def f(self, t: Any, y: jax.Array, rates: jax.Array) -> jax.Array:
         y = jnp.append(y, 1)
         flux = rates * y[self.reactants[0]] * y[self.reactants[1]]
         return jnp.zeros_like(y).at[self.products].add(flux).at[self.reactants].add(-flux)[:-1]
 
-    def in_diffrax(self, ts: np.ndarray, rates: jax.Array) -> jax.Array:
+    def in_diffrax(self, ts: np.ndarray, rates: jax.Array, **options: Any) -> jax.Array:
         term, span = diffrax.ODETerm(cast(Any, self.f)), (0.0, ts[-1], None, self.y0, rates)
         controller, saved = diffrax.PIDController(1e-6, 1e-12), diffrax.SaveAt(ts=jnp.asarray(ts))
-        return diffrax.diffeqsolve(term, diffrax.Kvaerno5(), *span, saveat=saved, stepsize_controller=controller).ys
+        options |= {"saveat": saved, "stepsize_controller": controller}
+        return diffrax.diffeqsolve(term, diffrax.Kvaerno5(), *span, **options).ys
 
     def in_cvode(self, ts: np.ndarray) -> Solver:
         """libroadrunner compiles it with LLVM."""
@@ -92,8 +100,13 @@ def _compiled_gradient(states: Callable[[jax.Array], jax.Array], rates: np.ndarr
     return gradient.lower(rates).compile(), time.perf_counter() - begun
 
 
-def network(size: int) -> list[str]:
-    model, ts = Network.random(size), np.linspace(0, 100, 41)
+def _jacobian(states: Callable[[jax.Array], jax.Array], rates: np.ndarray) -> Callable[[], jax.Array]:
+    """In the first `_FITTED` rates, as Levenberg and Marquardt's method would ask for it."""
+    return partial(jax.jit(jax.jacfwd(lambda x: states(jnp.append(x, rates[_FITTED:])))), rates[:_FITTED])
+
+
+def network(model: Network, name: str) -> list[str]:
+    ts = np.linspace(0, 100, 41)
 
     def ours(rates: jax.Array, tolerance: float) -> jax.Array:
         options: dict[str, Any] = {"ts": ts, "rtol": tolerance, "atol": 1e-6 * tolerance, "stiff": True}
@@ -105,7 +118,11 @@ def network(size: int) -> list[str]:
     times = fastest({0: partial(forward, 1e-6), 1: partial(gradient, model.rates)})
     share = compiling / _compiled_gradient(partial(model.in_diffrax, ts), model.rates)[1]
     more = f"a gradient costs {times[1] / times[0]:.1f} solves, and compiles in {share:.1f} of Kvaerno5's time"
-    return [f"a network of {size}", "CVODE, compiled", f"{1e3 * mine:.3g}", f"{theirs / mine:.1f}", more]
+    if len(model.y0) < 100:
+        sides = partial(ours, tolerance=1e-6), partial(model.in_diffrax, ts, adjoint=diffrax.ForwardMode())
+        times = fastest({i: _jacobian(x, model.rates) for i, x in enumerate(sides)}, rounds=2)
+        more += f"; jacfwd in {_FITTED} rates has {times[1] / times[0]:.1f} times its speed, at one tolerance"
+    return [name, "CVODE, compiled", f"{1e3 * mine:.3g}", f"{theirs / mine:.1f}", more]
 
 
 def _brusselator(xp: Any, shape: tuple[int, ...], y: Any) -> Any:
@@ -118,17 +135,15 @@ def _brusselator(xp: Any, shape: tuple[int, ...], y: Any) -> Any:
     return (spread + xp.stack([1 + u * u * v - 4 * u, 3 * u - u * u * v], -1)).ravel()
 
 
+def _on_grid(shape: tuple[int, ...], ts: np.ndarray, y0: Any, rtol: float) -> jax.Array:
+    return jaxeis.solve(lambda t, y, _: _brusselator(jnp, shape, y), y0, 0.0, ts[-1], ts=ts, rtol=rtol, stiff=True).ys
+
+
 def _grid(shape: tuple[int, ...], end: float) -> tuple[np.ndarray, np.ndarray, Any]:
     """The start, the output times, and our solve as a compiled function of the tolerance."""
     hill = np.prod(np.cos(np.pi * (np.indices(shape).T + 0.5) / shape), -1).T
     y0, ts = np.stack([1 + 0.8 * hill, 3 + 0 * hill], -1).ravel(), np.linspace(0, end, 11)
-
-    def ours(tolerance: float) -> jax.Array:
-        return jaxeis.solve(
-            lambda t, y, _: _brusselator(jnp, shape, y), y0, 0.0, end, ts=ts, rtol=tolerance, stiff=True
-        ).ys
-
-    return y0, ts, jax.jit(ours).lower(1.0).compile()
+    return y0, ts, jax.jit(partial(_on_grid, shape, ts, y0)).lower(1.0).compile()
 
 
 def row() -> list[list[str]]:
@@ -144,9 +159,11 @@ def row() -> list[list[str]]:
         return CVODE(slope, linsolver="band", lband=2, uband=2, **options).solve(ts, y0).y
 
     theirs, mine = (seconds_for(run, peer(1e-11)) for run in (peer, ours))
-    times = fastest({0: partial(ours, 1e-6), 1: partial(longer, 1e-6)})
+    gradient = _compiled_gradient(lambda y0: _on_grid((500,), ts, y0, 1e-6), y0)[0]
+    times = fastest({0: partial(ours, 1e-6), 1: partial(longer, 1e-6), 2: partial(gradient, y0)})
     memory = longer.memory_analysis().temp_size_in_bytes / ours.memory_analysis().temp_size_in_bytes
     more = f"10 times the unknowns take {times[1] / times[0]:.0f} times as long, in {memory:.0f} times the memory"
+    more += f"; a gradient costs {times[2] / times[0]:.1f} solves"
     return [["1000 in a row", "CVODE, with a band", f"{1e3 * mine:.3g}", f"{theirs / mine:.1f}", more]]
 
 
@@ -167,7 +184,9 @@ def sheet(cells: int = 96) -> list[str]:
 
 
 def main() -> list[list[str]]:
-    rows = [network(size) for size in (24, 120, 400) if find_spec("roadrunner")]
+    models = {f"a network of {size}": Network.random(size) for size in (24, 120, 400)}
+    models |= {f"{size}, a quarter full": Network.crowded(size) for size in (40, 120)}
+    rows = [network(model, name) for name, model in models.items() if find_spec("roadrunner")]
     rows += [*(row() if find_spec("sksundae") else []), sheet()]
     print(f"\nThe peer's time over ours, at an error of {ERROR:.0e}. CVODE needs the peers extra.")
     print(table(["problem", "peer", "ms", "ratio", ""], rows, left=2))

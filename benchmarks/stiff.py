@@ -7,21 +7,20 @@ from importlib.util import find_spec
 from typing import Any, cast
 
 import diffrax
-import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.integrate import solve_ivp
 
 import jaxeis
 from jaxeis import Problem
 from jaxeis.studies.stiff_problems import ABSOLUTE, STIFF
 from jaxeis.studies.tables import table
 
-from . import large_stiff
+from . import large_stiff, stiff_evaluations
 from .common import draw_times, geometric_mean, save
 from .contest import contest, enter, probe_for
 from .methods import Method, Run
 from .optional_peers import tiny_method
+from .stiff_evaluations import scipy_solver
 from .workloads import Workload
 
 _MOST_STEPS, _CELLS = 2**15, 25
@@ -71,19 +70,6 @@ def methods(floor: float) -> list[Method]:
     return found + [tiny_method("Rodas5P", _MOST_STEPS, 1e-6, lambda x: floor * x)] * bool(find_spec("tinydiffeq"))
 
 
-def scipy_solver(problem: Problem, floor: float) -> Any:
-    """With `f` and its Jacobian compiled by JAX."""
-    f, jacobian = (
-        jax.jit(x) for x in (lambda t, y: problem.f(t, y, None), jax.jacfwd(lambda t, y: problem.f(t, y, None), 1))
-    )
-
-    def run(method: str, tolerance: float, t1: float, **options: Any) -> Any:
-        options |= {"rtol": tolerance, "atol": floor * tolerance, "jac": lambda t, y: np.asarray(jacobian(float(t), y))}
-        return solve_ivp(lambda t, y: np.asarray(f(float(t), y)), (problem.t0, t1), problem.y0, method, **options)
-
-    return run
-
-
 def measure(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
     print(name, file=sys.stderr)
     problem, floor = PROBLEMS[name], ABSOLUTE.get(name, 1.0)
@@ -126,4 +112,4 @@ def main() -> None:
     print("The peer's time over ours, at equal relative error. Lanes and gradients are to 1e-6.")
     print(table(["peer", "problem", *COLUMNS], rows, left=2))
     draw_times("stiff", {name: curves for name, (_, curves) in measured.items()})
-    save("stiff", {"small": results, "large": large_stiff.main()})
+    save("stiff", {"small": results, "evaluations": stiff_evaluations.main(), "large": large_stiff.main()})
