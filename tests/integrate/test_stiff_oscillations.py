@@ -32,8 +32,8 @@ def test_stiff6_has_order_six_and_damps_the_whole_imaginary_axis():
     ids=["mount", "found unasked", "row"],
 )
 def test_a_lightly_damped_mode_costs_little_more_than_in_radau(f, size, args, stiff):
-    found = solve(f, jnp.zeros(size), 0.0, 10.0, args=args, rtol=1e-5, stiff=stiff)
-    radau = scipy_solve(f, np.zeros(size), 0.0, 10.0, args, "Radau", 1e-5)
+    found = solve(f, jnp.zeros(size), 0.0, 10.0, args=args, rtol=1e-6, stiff=stiff)
+    radau = scipy_solve(f, np.zeros(size), 0.0, 10.0, args, "Radau", 1e-6)
     assert found.evals < 3.5 * radau.nfev
     assert_close(found.y[: size // 2], radau.y[: size // 2, -1], 1e-4)
 
