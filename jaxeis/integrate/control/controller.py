@@ -151,7 +151,7 @@ def _after_step(last: Controller, limits: StepLimits, accepted: Array, ideal: Ar
     change = jnp.minimum(ideal, constants.GROWTH_DAMPING * ideal)
     change += jnp.where((ideal < last.ideal_change) & ~cautious, trend, 0)
     change *= 1 - constants.HELD_DAMPING * jnp.minimum(last.held * (1 / constants.HELD_FULLY_DAMPED), 1)
-    change = jnp.where(accepted, change, constants.REJECTION_BOOST * ideal)
+    change = jnp.where(accepted, change, ideal)
     change = jnp.clip(change, log(constants.SMALLEST_RATIO), jnp.where(cautious, jnp.float32(0), log(limits.growth)))
     if limits.least_growth > 1:
         change = jnp.where(
