@@ -14,7 +14,7 @@ _MATRIX, _COMPRESSED = 14, 15
 _NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
 _NUMBER_CLASSES = range(6, 16)
 _COMPLEX = 0x800
-_KEYS = (b"D", b"A", b"c", b"R")
+_KEYS = (b"D", b"A", b"c", b"R", b"AF", b"AG")
 _DAMAGED = "it is not a readable MATLAB 5 to 7 file. In MATLAB, save it again with -v7."
 
 
@@ -26,6 +26,11 @@ def decode(data: bytes, name: str, max_bytes: int) -> Scheme:
         arrays = loadmat(io.BytesIO(checked))
     except Exception:  # SciPy reports damage as many kinds of error.
         raise ValueError(_DAMAGED) from None
+    if "A" not in arrays and "AF" in arrays and "AG" in arrays:
+        raise ValueError(
+            "it holds an IMEX scheme, with the matrices AF and AG for two parts of f, and jaxeis runs schemes for one. "
+            "For a problem with a stiff part, use stiff=True with linear_solve."
+        )
     for key in ("D", "A", "c"):
         if key not in arrays:
             raise ValueError(f'the key "{key}" is missing, or not a real matrix. The file needs D, A and c.')

@@ -210,3 +210,11 @@ def test_a_mat_file_may_hold_a_variable_with_any_name(tmp_path):
     savemat(file, {"D": EIS_PLUS.A, "A": EIS_PLUS.B, "c": EIS_PLUS.c, "R": EIS_PLUS.R, "gr__e": 1.0})
     (tmp_path / "scheme.mat").write_bytes(file.getvalue().replace(b"gr__e", "grüe".encode()))
     assert (load_scheme(tmp_path / "scheme.mat").B == EIS_PLUS.B).all()
+
+
+def test_an_imex_file_is_refused_by_that_name(tmp_path):
+    from scipy.io import savemat
+
+    savemat(tmp_path / "split.mat", {key: np.eye(2) for key in ("D", "AF", "AG", "RF", "RG")} | {"c": np.zeros((2, 1))})
+    with pytest.raises(SchemeFileError, match="IMEX"):
+        load_scheme(tmp_path / "split.mat")
