@@ -19,7 +19,8 @@ from jaxeis.studies.problems import CLASSIC_HELD_OUT
 
 ROOT = Path(__file__).parent.parent
 PAPER = ["eis2", "butcher", "eis3a", "eis3b", "eis3c"]
-EXPLICIT = [name for name in jaxeis.list_schemes() if not jaxeis.get_scheme(name).implicit]
+RUNGE_KUTTA = ["rk4", "tsit5", "dopri8"]
+EXPLICIT = [name for name in jaxeis.list_schemes() if not jaxeis.get_scheme(name).implicit and name not in RUNGE_KUTTA]
 LEARNED = [name for name in EXPLICIT if name not in PAPER]
 FIXED, ADAPTIVE = {"steps": 60}, {"rtol": 1e-9}
 both_modes = pytest.mark.parametrize("mode", [FIXED, ADAPTIVE], ids=["fixed", "adaptive"])

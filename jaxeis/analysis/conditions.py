@@ -4,21 +4,33 @@ Fractions are judged exactly. For floats, a sum counts as zero when it is below 
 size of its terms.
 """
 
-from fractions import Fraction
 from functools import cached_property
 from math import factorial
-from typing import Any
 
 import numpy as np
 
 from ..runtime.arrays import Array
-from ..schemes.order import truncation_terms, truncation_vector
+from ..schemes.catalogue import as_scheme
+from ..schemes.order import tau_of, truncation_terms
 from ..schemes.scheme import Scheme, coefficients_of, entries_of
+from . import trees
+from .exact import matrix_rank
 from .ssp import ssp_coefficient
 from .stability import stability_extent
 
 TOLERANCE = 1e-11
 SINGLE_TOLERANCE = 1e-5
+
+
+def truncation_vector(scheme: Scheme | str, k: int) -> Array:
+    """τ_k, the coefficient of `dt^(k-1) u^(k)` in the truncation error; shape (stages,).
+
+    It vanishes for every k up to the truncation order. It is differentiable in the coefficients, so the size of the
+    first that does not vanish serves as a penalty.
+    """
+    if isinstance(k, bool) or not isinstance(k, int | np.integer) or k < 0:
+        raise ValueError(f"k must be a known integer from 0 on, but it is {k!r}.")
+    return tau_of(coefficients_of(as_scheme(scheme)), int(k))
 
 
 class Conditions:
@@ -42,7 +54,7 @@ class Conditions:
         # |c + 1| ≤ |c| + 1 would overstate the terms, so the first and last take their own bound.
         near = truncation_terms(type(self.coefficients)(np.abs(A), np.abs(B), np.abs(c), 0 * R), k)[1:]
         far = truncation_terms(type(self.coefficients)(0 * A, 0 * B, np.abs(c + 1) - 1, np.abs(R)), k)
-        return truncation_vector(self.coefficients, k), np.asarray(sum(map(np.abs, near + far))) / factorial(k)
+        return tau_of(self.coefficients, k), np.asarray(sum(map(np.abs, near + far))) / factorial(k)
 
     def _annihilates(self, matrix: Array, k: int) -> bool:
         tau, size = self._tau_and_size(k)
@@ -56,7 +68,7 @@ class Conditions:
 
     @cached_property
     def tau(self) -> Array:
-        return truncation_vector(self.coefficients, self.truncation_order + 1)
+        return tau_of(self.coefficients, self.truncation_order + 1)
 
     @cached_property
     def paper(self) -> dict[str, bool]:
@@ -79,7 +91,7 @@ class Conditions:
         # eigenvalues, which is the rank of the Hankel matrix of the traces of the powers.
         powers = [np.linalg.matrix_power(A, k) for k in range(2 * len(A))]
         traces = [[np.trace(powers[i + j]) for j in range(len(A))] for i in range(len(A))]
-        return _rank([power.ravel() for power in powers[: len(A)]]) == _rank(traces)
+        return matrix_rank(np.array([power.ravel() for power in powers[: len(A)]])) == matrix_rank(np.array(traces))
 
     @cached_property
     def zero_stable(self) -> bool:
@@ -96,19 +108,30 @@ class Conditions:
         return bool(abs(roots).max() <= 1 + 1e-6) and not defective
 
     @cached_property
+    def lasting(self) -> np.ndarray:
+        """The left eigenvectors of `A` whose modes do not die out, as rows."""
+        roots, vectors = np.linalg.eig(self.coefficients.A.astype(float).T)
+        return vectors[:, abs(roots) > 1 - 1e-6].T
+
+    @cached_property
     def error_inhibiting(self) -> bool:
         """C1 to C4; or for an `A` of higher rank, that all but its constants die out, and τ adds nothing to those."""
         if self.paper["C1"] or not self.paper["C2"]:
             return all(self.paper.values())
-        roots, vectors = np.linalg.eig(self.coefficients.A.astype(float).T)
-        lasting = vectors[:, abs(roots) > 1 - 1e-6].T
+        lasting = self.lasting
         tau, size = (x.astype(float) for x in self._tau_and_size(self.truncation_order + 1))
         return len(lasting) == 1 and bool(abs(lasting @ tau) <= max(self.tolerance, TOLERANCE) * (abs(lasting) @ size))
 
     @cached_property
-    def order(self) -> int:
-        """The global order that follows; 0 for a scheme that does not converge."""
+    def entry_order(self) -> int:
+        """The global order that follows for every entry; 0 for a scheme that does not converge."""
         return max(self.truncation_order + self.error_inhibiting, 0) if self.zero_stable else 0
+
+    @cached_property
+    def order(self) -> int:
+        """That of the result. A Runge-Kutta method's is above that of its stages, and comes from rooted trees."""
+        found = trees.butcher_tableau(self.coefficients)
+        return self.entry_order if found is None else max(self.entry_order, trees.order(found, self.tolerance))
 
     @cached_property
     def extents(self) -> tuple[float, float]:
@@ -124,14 +147,5 @@ class Conditions:
         """The EIS+ conditions of Ditkowski, Gottlieb and Grant (arXiv:1910.02937)."""
         A, B, _, R = self.coefficients
         p = self.truncation_order
-        return all(self.paper.values()) and self._annihilates(A, p + 2) and self._annihilates(A @ (B + R), p + 1)
-
-
-def _rank(matrix: Any) -> int:
-    """The exact rank of a matrix of fractions."""
-    rows, rank = [np.array([Fraction(x) for x in row], dtype=object) for row in matrix], 0
-    while rows := [row for row in rows if row.any()]:
-        pivot = rows.pop()
-        column = np.flatnonzero(pivot)[0]
-        rows, rank = [row - pivot * (row[column] / pivot[column]) for row in rows], rank + 1
-    return rank
+        gains = all(self.paper.values()) and self.order == self.entry_order
+        return gains and self._annihilates(A, p + 2) and self._annihilates(A @ (B + R), p + 1)

@@ -5,13 +5,13 @@ import numpy as np
 from ..schemes.scheme import Coefficients
 
 
-def copied_entries(scheme: Coefficients) -> dict[int, int]:
+def copied_entries(scheme: Coefficients, tolerance: float = 0.0) -> dict[int, int]:
     """{i: j} for each new entry `i` that is the old entry `j` itself, so that its slope is known."""
     A, B, c, R = scheme
     return {
         i: j
         for i, j in zip(*(x.tolist() for x in np.nonzero(A == 1)))
-        if np.count_nonzero(A[i]) == 1 and not (B[i].any() or R[i].any()) and abs(c[i] + 1 - c[j]) < 1e-14
+        if np.count_nonzero(A[i]) == 1 and not (B[i].any() or R[i].any()) and abs(c[i] + 1 - c[j]) < 1e-14 + tolerance
     }
 
 

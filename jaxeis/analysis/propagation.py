@@ -16,7 +16,12 @@ Rate = complex | Callable[[float], Any]
 
 
 class GrowthBound(NamedTuple):
-    """‖S(t_n, t_ν)‖ ≤ K exp(alpha (t_n - t_ν)) for all ν ≤ n, in the 2-norm."""
+    """The result bounds the solution operator: ‖S(t_n, t_ν)‖ ≤ K exp(alpha (t_n - t_ν)) for all ν ≤ n, in the 2-norm.
+
+    Attributes:
+        K: the factor.
+        alpha: the rate of growth.
+    """
 
     K: float
     alpha: float
@@ -52,7 +57,10 @@ def _step_matrices(scheme: Scheme, rate: Rate, t0: float, dt: float, steps: int)
 
 
 def solution_operator(scheme: Scheme | str, rate: Rate, t0: float, dt: float, steps: int) -> np.ndarray:
-    """`S = Q_(steps-1) … Q_0`, which takes the block at `t0` over `steps` steps; shape (stages, stages)."""
+    """`S = Q_(steps-1) … Q_0`, which takes the block at `t0` over `steps` steps; shape (stages, stages).
+
+    The equation is `u' = rate u`, where `rate` is a number or a function of the time.
+    """
     scheme = as_scheme(scheme)
     operator = np.eye(scheme.stages)
     for Q in _step_matrices(scheme, rate, t0, dt, steps):

@@ -10,6 +10,7 @@ from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme, coefficients_of
 from .conditions import Conditions
 from .cost import copied_entries, shared_row
+from .rounding import rounding_note
 from .stability import STABILITY_TOLERANCE, damping, stability_angle, stability_extent
 
 _MEANINGS = {
@@ -18,6 +19,7 @@ _MEANINGS = {
     "C3": "A can be diagonalized",
     "C4": "A sends tau to zero",
 }
+_BY_TREES = "It is a Runge-Kutta method. The order is that of its result, by rooted trees; its stages have less."
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Report:
         name, stages: the scheme's.
         truncation_order: p, where the truncation error is `tau dt^p u^(p+1) + O(dt^(p+1))`.
         order: the global order: p + 1 if the error is inhibited, else p; 0 where the scheme does not converge.
+            For a Runge-Kutta method it is that of the result, by rooted trees.
         tau: shape (stages,); `Fraction`s for a scheme of fractions, else floats.
         conditions: "C1" … "C4", each mapped to whether it holds.
         error_inhibiting: whether all four hold; or, for an `A` of higher rank, whether its other eigenvalues lie
@@ -45,6 +48,7 @@ class Report:
         damping: the spectral radius at infinity; infinite for an explicit scheme.
         ssp_coefficient: the multiple of Euler's step up to which equal steps keep every convex bound that Euler's
             method keeps; 0 if there is none.
+        note: what to know besides, such as that rounded coefficients have cost the order.
     """
 
     name: str | None
@@ -67,6 +71,7 @@ class Report:
     stability_angle: float = 0.0
     damping: float = float("inf")
     ssp_coefficient: float = 0.0
+    note: str | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """The fields, fit for JSON. Fractions become strings."""
@@ -105,6 +110,7 @@ class Report:
                 *(f"  {label:<32}{value}" for label, value in rows.items()),
                 f"Conditions are judged {judged}; stable means a spectral radius "
                 f"within 1 + {self.stability_tolerance:g}.",
+                *filter(None, [self.note]),
             ]
         )
 
@@ -125,6 +131,7 @@ def analyze(
     coefficients = coefficients_of(scheme)
     evals = scheme.stages - len(copied_entries(coefficients))
     angle = stability_angle(scheme, stability_tolerance) * facts.zero_stable
+    note = rounding_note(scheme) if tolerance is None else None
     return Report(
         name=scheme.name,
         stages=scheme.stages,
@@ -146,4 +153,5 @@ def analyze(
         stability_angle=angle,
         damping=damping(scheme) if scheme.implicit else float("inf"),
         ssp_coefficient=facts.ssp_coefficient,
+        note=note or (_BY_TREES if facts.order > facts.entry_order else None),
     )

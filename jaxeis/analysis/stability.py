@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.arrays import Array, namespace
+from ..runtime.arrays import Array, is_traced, namespace
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Coefficients, Scheme, coefficients_of
 
@@ -34,9 +36,27 @@ def step_matrix(scheme: Scheme | str, z: Array) -> Array:
     return amplification(coefficients, z, z)
 
 
-def spectral_radius(scheme: Scheme | str, z: Array | complex | Sequence[complex]) -> np.ndarray:
-    """The largest |eigenvalue| of `Q(z)`, shaped like `z`. The scheme is stable where it is at most 1."""
-    return np.abs(np.linalg.eigvals(step_matrix(scheme, np.asarray(z)))).max(-1)
+def spectral_radius(scheme: Scheme | str, z: Array | complex | Sequence[complex]) -> Array:
+    """The largest |eigenvalue| of `step_matrix(scheme, z)`, shaped like `z`. A step is stable where it is at most 1.
+
+    It is differentiable in the coefficients and in `z`, so it serves as a penalty. It has a kink where two
+    eigenvalues of the largest size meet.
+    """
+    Q = step_matrix(scheme, jnp.asarray(z) if is_traced(z) else np.asarray(z))
+    return _traced_radius(Q) if is_traced(Q) else np.abs(np.linalg.eigvals(Q)).max(-1)
+
+
+def _traced_radius(Q: Array) -> Array:
+    """An eigensolver's own derivative fails where any two roots meet, and those at 0 always do.
+
+    So the largest root's comes from the projector on its eigenvector, which is the resolvent right beside that root.
+    """
+    roots = jnp.linalg.eigvals(known := jax.lax.stop_gradient(Q))
+    root = jnp.take_along_axis(roots, abs(roots).argmax(-1)[..., None], -1)[..., None]
+    beside = root + jnp.finfo(root.dtype).eps ** 0.6 * (1 + abs(root))
+    resolvent = jnp.linalg.inv(known - beside * jnp.broadcast_to(jnp.eye(Q.shape[-1], dtype=root.dtype), Q.shape))
+    change = ((Q - known).astype(root.dtype) * resolvent.mT).sum((-2, -1)) / jnp.trace(resolvent, axis1=-2, axis2=-1)
+    return abs(root[..., 0, 0] + change)
 
 
 def stability_extent(scheme: Scheme, direction: complex, tolerance: float = STABILITY_TOLERANCE) -> float:

@@ -6,22 +6,27 @@ from importlib.resources import files
 from . import json_format
 from .paper import PAPER_SCHEMES
 from .peer import peer6
+from .runge_kutta import rk4
 from .scheme import Scheme, checked, entries_of
 
 DEFAULT = "accurate6"
 STIFF, STIFF_EQUAL = "stiff6", "peer6"
 """The defaults for stiff problems: with a tolerance, and on equal steps."""
-COMPANIONS = {"accurate6": "stable6", "cheap4": "stable4"}
+COMPANIONS = {"accurate6": "stable6", "cheap4": "stable4", "precise9": "stable7"}
 """The default for adaptive steps is a leader with its companion."""
 WAVE_COMPANIONS = {"accurate6": "wave6", "cheap4": "wave4"}
 """These are stable far along the imaginary axis."""
 _LOOSE, _LOOSE_RTOL = "cheap4", 5e-5
 """This one leads from this tolerance up."""
+_TIGHT, _TIGHT_RTOL = "precise9", 1e-9
+"""This one leads from this tolerance down, where `f` is costly. It needs its companion, so its name gives both."""
 
 PURPOSES = {
     "accurate6": "the default: most accurate for the work",
     "stable6": "its companion, for loose errors and decays",
     "wave6": "its companion for waves",
+    "precise9": "tight tolerances, where f is costly",
+    "stable7": "its companion",
     "cheap4": "errors of 1e-3 to 1e-5",
     "stable4": "its companion",
     "wave4": "its companion for waves",
@@ -36,6 +41,9 @@ PURPOSES = {
     "eis3a": "the paper's first three-stage scheme",
     "eis3b": "the paper's second",
     "eis3c": "the paper's third",
+    "rk4": "to compare with: the classical Runge-Kutta method",
+    "tsit5": "to compare with: Tsitouras's, on equal steps",
+    "dopri8": "to compare with: Prince and Dormand's, on equal steps",
 }
 
 
@@ -50,17 +58,18 @@ def get_scheme(name: str) -> Scheme:
         raise TypeError(f"A scheme must be a Scheme or a name such as {DEFAULT!r}, not {type(name).__name__}.")
     if name.strip().lower() not in PURPOSES:
         raise ValueError(f"Unknown scheme {name!r}. The known ones are: {', '.join(list_schemes())}.")
-    return _load(name.strip().lower())
+    return team(_TIGHT) if name.strip().lower() == _TIGHT else _load(name.strip().lower())
 
 
 @cache
 def _load(name: str) -> Scheme:
     if name == STIFF_EQUAL:
         return peer6()
-    for scheme in PAPER_SCHEMES:
+    for scheme in (*PAPER_SCHEMES, rk4()):
         if scheme.name == name:
             return scheme
-    return json_format.decode((files(__package__) / "learned" / f"{name}.json").read_bytes(), name)
+    folder = "published" if name in ("tsit5", "dopri8") else "learned"
+    return json_format.decode((files(__package__) / folder / f"{name}.json").read_bytes(), name)
 
 
 @cache
@@ -75,8 +84,10 @@ def with_companion(scheme: Scheme) -> Scheme:
     return team(scheme.name) if scheme.name in COMPANIONS and scheme == _load(scheme.name) else scheme
 
 
-def default_for(rtol: float | None) -> Scheme:
+def default_for(rtol: float | None, is_costly: bool = False) -> Scheme:
     """The default for adaptive steps at this tolerance, which is None if it is traced."""
+    if is_costly and rtol is not None and rtol <= _TIGHT_RTOL:
+        return team(_TIGHT)
     return team(_LOOSE if rtol is not None and rtol >= _LOOSE_RTOL else DEFAULT)
 
 
@@ -84,7 +95,7 @@ def members(scheme: Scheme) -> list[Scheme]:
     """A scheme and its companions. The default's teams have one more, for waves, which comes last."""
     if scheme.companion is None:
         return [scheme]
-    is_default = scheme.name in COMPANIONS and scheme == team(scheme.name)
+    is_default = scheme.name in WAVE_COMPANIONS and scheme == team(scheme.name)
     return [scheme, scheme.companion, *([_load(WAVE_COMPANIONS[scheme.name])] if is_default else [])]  # type: ignore[index]
 
 

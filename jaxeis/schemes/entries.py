@@ -14,7 +14,8 @@ _MINUS_SIGNS = dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013\u2014"), "
 _SLASHES = dict.fromkeys(map(ord, "\u2044\u2215"), "/")
 _FRACTION = re.compile(r"([+-]?)\s*([0-9]+)(?:\s*/\s*([+-]?)\s*([0-9]+))?")
 _DECIMAL = re.compile(r"([+-]?)\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)")
-_LONGEST = 400
+_LONGEST = 4000
+"""Characters in an entry. Python converts no integer of much more."""
 
 
 def plain_text(text: str) -> str:

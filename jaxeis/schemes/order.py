@@ -23,7 +23,7 @@ def truncation_terms(scheme: Coefficients, k: int) -> list[Array]:
     return terms + [-k * product(B, c ** (k - 1)), -k * product(R, (c + 1) ** (k - 1))] if k else terms
 
 
-def truncation_vector(scheme: Coefficients, k: int) -> Array:
+def tau_of(scheme: Coefficients, k: int) -> Array:
     """Coefficient of dt^(k-1) u^(k) in the truncation error, shape (stages,)."""
     return sum(truncation_terms(scheme, k)) / factorial(k)  # type: ignore[return-value]
 
@@ -86,7 +86,7 @@ def matching_B(A: Array, c: Array, R: Array) -> Array:
     """The one `B` that gives truncation order `stages`, where the rows of `A` sum to 1."""
     B = integral_weights(c, c + 1) - product(A, integral_weights(c, c)) - product(R, value_weights(c, c + 1))
     # Those terms are far larger than B, so their rounding is taken out of the condition that matters most.
-    return B + truncation_vector(Coefficients(A, B, c, R), 1)[:, None] / len(c)
+    return B + tau_of(Coefficients(A, B, c, R), 1)[:, None] / len(c)
 
 
 def entry_defects(c: Array, R: Array, ratio: Scalar = 1.0) -> Array:

@@ -9,8 +9,11 @@ import numpy as np
 
 from ..runtime.arrays import Array, is_traced
 from .entries import parse_entries
+from .latex import latex
 
 _KEYS = ("A", "B", "c", "R")
+Copies = tuple[tuple[int, int], ...]
+"""`(i, j)` for each new entry `i` that is the old entry `j` itself."""
 
 
 class Coefficients(NamedTuple):
@@ -29,11 +32,13 @@ class _Source:
     only to the very arrays that it came with: a gradient of `eis2` is not `eis2`.
     """
 
-    def __init__(self, known: dict[str, Any], arrays: tuple[Any, ...], implicit: bool | None) -> None:
-        self.known, self.arrays, self.implicit = known, arrays, implicit
+    def __init__(self, known: dict[str, Any], arrays: tuple[Any, ...], implicit: bool | None, copies: Copies) -> None:
+        self.known, self.arrays, self.implicit, self.copies = known, arrays, implicit, copies
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Source) and bool(self.implicit) == bool(other.implicit)
+        return (
+            isinstance(other, _Source) and bool(self.implicit) == bool(other.implicit) and self.copies == other.copies
+        )
 
     def __hash__(self) -> int:
         return 0
@@ -73,6 +78,8 @@ class Scheme:
     _entries: Coefficients | None
     _implicit: bool | None
     """None if the values of `R` were never known."""
+    _copies: Copies = ()
+    """For traced coefficients, where the entries that are copies were given by `with_copies`."""
 
     def __init__(
         self, A: Any, B: Any, c: Any, R: Any = None, name: str | None = None, *, companion: "Scheme | None" = None
@@ -133,18 +140,29 @@ class Scheme:
             lines.append("companion=" + repr(self.companion).replace("\n", "\n    "))
         return "Scheme(\n" + "".join(f"    {line},\n" for line in lines) + ")"
 
+    def to_latex(self) -> str:
+        """The coefficients as LaTeX, for a display with `amsmath`. Fractions share a denominator, as in the paper."""
+        return latex(*entries_of(self))
+
+    def _repr_latex_(self) -> str | None:
+        """What a notebook shows. A gradient or a stack of schemes has no such form."""
+        is_plain = not is_traced(self._arrays()) and np.ndim(self.c) == 1 and self._entries is not None
+        return f"$${self.to_latex()}$$" if is_plain else None
+
     def tree_flatten_with_keys(self) -> tuple[list[Any], _Source]:
         children = [(jax.tree_util.GetAttrKey(key), x) for key, x in zip(_KEYS, self._arrays())]
         if self._entries is None:
-            return children, _Source({}, (), self._implicit)
+            return children, _Source({}, (), self._implicit, self._copies)
         known = {"name": self.name, "companion": self.companion, "_entries": self._entries}
-        return children, _Source(known, self._arrays(), self._implicit)
+        return children, _Source(known, self._arrays(), self._implicit, self._copies)
 
     @classmethod
     def tree_unflatten(cls, source: _Source, children: Any) -> "Scheme":
         scheme = object.__new__(cls)
         same = all(new is old for new, old in zip(children, source.arrays))
-        scheme.__dict__.update(zip(_KEYS, children), name=None, _entries=None, _implicit=source.implicit)
+        scheme.__dict__.update(
+            zip(_KEYS, children), name=None, _entries=None, _implicit=source.implicit, _copies=source.copies
+        )
         scheme.__dict__.update(source.known if same else {})
         return scheme
 
@@ -207,12 +225,27 @@ def checked(scheme: Scheme) -> Scheme:
     rebuilt = Scheme(scheme.A, scheme.B, scheme.c, scheme.R, scheme.name)
     if is_traced(scheme.R):
         rebuilt.__dict__.update(_implicit=scheme._implicit)
-    return rebuilt
+    return with_copies(rebuilt, scheme._copies)
+
+
+def with_copies(scheme: Scheme, copies: Copies) -> Scheme:
+    """A new `scheme`, told which of its entries are copies. Traced values cannot show that."""
+    scheme.__dict__.update(_copies=copies)
+    return scheme
+
+
+def declared_copies(scheme: Scheme) -> Copies:
+    return scheme._copies
 
 
 def hides_a_diagonal(scheme: Scheme) -> Array | np.bool_:
     """Whether a scheme that was built from a traced `R`, and so taken for explicit, is not."""
     return np.False_ if scheme._implicit is not None else jnp.diag(coefficients_of(scheme).R).any()
+
+
+def hides_a_long_block(scheme: Scheme) -> Array | np.bool_:
+    """Whether traced entries span more than a step, and are not known to be copies. Adaptive steps need that."""
+    return jnp.ptp(scheme.c) > 1.001 if is_traced(scheme) and not scheme._copies else np.False_
 
 
 def entries_of(scheme: Scheme) -> Coefficients:

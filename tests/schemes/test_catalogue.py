@@ -23,11 +23,14 @@ FINGERPRINTS = {
     "stable4": "83a6ba005726",
     "wave6": "ec3e84aa9671",
     "wave4": "ba92bd42c7e7",
+    "precise9": "4e24311f9d97",
+    "stable7": "b14e6d4a02ad",
+    "stiff6": "a26f9a81defa",
     "ssp4": "48cfa8466a0c",
     "ssp5": "79596310942b",
 }
 ORDERS = {"accurate6": 7, "stable6": 6, "cheap4": 5, "wide3": 4, "parallel5": 6, "stable4": 4, "ssp4": 4, "ssp5": 5}
-ORDERS |= {"wave6": 6, "wave4": 4}
+ORDERS |= {"wave6": 6, "wave4": 4, "precise9": 9, "stable7": 7}
 
 
 def errors_of(scheme, problems=None, **options):
@@ -54,18 +57,20 @@ def test_a_learned_scheme_meets_its_order_conditions_in_exact_arithmetic(name):
     def residual(k):
         return (c + 1) ** k - A @ c**k - (k * B @ c ** (k - 1) + k * R @ (c + 1) ** (k - 1) if k else 0)
 
-    assert max(abs(residual(k)).max() for k in range(ORDERS[name])) < 1e-12
-    assert abs(A[0] @ residual(ORDERS[name])) < 1e-12 * abs(A[0]).sum()
+    within = 1e-12 * max(abs(c).max(), 1) ** ORDERS[name]  # The terms of a long history are that much larger.
+    assert max(abs(residual(k)).max() for k in range(ORDERS[name])) < within
+    assert abs(A[-1] @ residual(ORDERS[name])) < within * abs(A[-1]).sum()
 
 
 @pytest.mark.parametrize("name", LEARNED)
 def test_a_learned_scheme_shows_its_order_in_a_sweep(name):
     steps = [16, 24, 32] if name in ("accurate6", "stable6", "wave6") else [48, 64, 96]  # Short of round-off.
+    steps = [24, 32, 48] if name in ("precise9", "stable7") else steps
     study = convergence(riccati, 1.0, 0.0, 2.0, steps, name, reciprocal)
     assert analyze(name).order == ORDERS[name] < study.order + 0.4
 
 
-@pytest.mark.parametrize("name", LEARNED)
+@pytest.mark.parametrize("name", [*LEARNED, "stiff6"])
 def test_a_learned_scheme_keeps_its_coefficients_and_its_command(name):
     scheme, text = get_scheme(name), (ROOT / "jaxeis/schemes/learned" / f"{name}.json").read_text()
     data = b"".join(leaf.astype("<f8").tobytes() for leaf in jax.tree.leaves(scheme))

@@ -74,16 +74,20 @@ def evaluate(
     anchor, offsets = block
     if R is None and not known:
         return block, unstack(jax.vmap(slope)(times, stack(block.entries())))
-    if is_traced(R) or looped and not known:
+    new = [i for i in range(len(offsets)) if i not in known]
+    if R is not None and (is_traced(R) or looped):
 
         def visit(offsets: Stacked, stage: tuple[Array, Array, Array]) -> tuple[Stacked, Tree]:
             i, time, weights = stage
-            new = slope(time, add(anchor, get(offsets.tree, i)))
-            return add(offsets, outer(weights, scale(dt, new))), new
+            found = slope(time, add(anchor, get(offsets.tree, i)))
+            return add(offsets, outer(weights, scale(dt, found))), found
 
-        stages = (np.arange(len(times), dtype=np.uint32), times, R.T + 0)  # type: ignore[union-attr]
+        if known:
+            offsets = extrapolate(block, R[:, np.array([*known])], [*known.values()], dt).offsets
+        stages = (np.array(new, np.uint32), times[np.array(new)], R.T[np.array(new)])
         complete, found = mesh.scan(visit, stacked(offsets), stages)
-        return Block(anchor, listed(complete)), unstack(found)
+        by_entry = dict(zip(new, unstack(found))) | dict(known)
+        return Block(anchor, listed(complete)), [by_entry[i] for i in range(len(offsets))]
     offsets = list(offsets)
     slopes: list[Tree] = []
     for i in range(len(offsets)):

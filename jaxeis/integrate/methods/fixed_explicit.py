@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...analysis.trees import continuous_weights
 from ...runtime import mesh
 from ...runtime.arrays import (
     Array,
@@ -27,7 +28,7 @@ from ...runtime.arrays import (
     unstack,
     zeros_like,
 )
-from ...runtime.sums import listed, minus, weighted_sum
+from ...runtime.sums import listed, minus, polynomial, weighted_sum
 from ...schemes.order import mean_weights, node_integral
 from ..control.probe import Probe
 from ..problem.field import check_signature, like_state
@@ -103,6 +104,8 @@ class FixedExplicit:
 
     @property
     def start_evals(self) -> int:
+        if self.tableau.one_step:
+            return 1
         if self.first_block is not None:
             return self._first_slopes
         return bounded_evals(np.asarray(self.nodes), self.ssp) + self._first_slopes if self.ssp else self.start.evals
@@ -138,7 +141,10 @@ class FixedExplicit:
         def slopes_of(entries: Tree) -> list[Tree]:
             return unstack(jax.vmap(slope)(times, entries)) if self._first_slopes else self.idle(y, dt).slopes
 
-        if self.first_block is not None:
+        if self.tableau.one_step:
+            stages = self.tableau.stages
+            block, slopes = Block(y, [zeros_like(y)] * stages), [slope(np.zeros(()), y)] * stages
+        elif self.first_block is not None:
             block, slopes = Block.of(unstack(self.first_block)), slopes_of(self.first_block)
         elif self.ssp:
             block = Block(y, bounded_offsets(slope, y, dt, np.asarray(times), self.ssp))
@@ -183,6 +189,8 @@ class FixedExplicit:
         The slopes' interpolant is integrated from the end of the step that they belong to. What that misses at the
         other end is spread over the step, so that the output is continuous.
         """
+        if self.tableau.one_step:
+            return self._continued(front, dt, since)
         here, there, reach = front.y, front.y_old, -front.reach
         if not self.start_interpolates:
             here, there, reach, since = there, here, jnp.ones_like(reach), since + dt
@@ -208,6 +216,14 @@ class FixedExplicit:
             share = jnp.where(usable, node_integral(nodes, theta) / jnp.where(usable, whole, 1), share)
         share = jnp.where(theta * reach < -1e-3, 0, share)  # Before the first step, there is nothing to spread.
         return add(here, add(integral(theta, since), scale(share, missed)))
+
+    def _continued(self, front: Front, dt: Array, since: Array) -> Tree:
+        """`value` for a Runge-Kutta method, whose stages are too rough to interpolate. Before any step it is `y`."""
+        assert self.tableau.facts is not None
+        theta, table = 1 + since / jnp.where(dt == 0, 1, dt), continuous_weights(self.tableau.facts.coefficients)
+        weights = [(dt + since) * (polynomial(x, theta) - sum(x)) for x in table.T.tolist()]
+        line = scale(theta - 1, subtract(front.y, front.y_old))
+        return add(front.y, add(line, weighted_sum(weights, front.slopes)))
 
     def final(self, values: Front) -> Vector:
         if not self.postprocess:
@@ -297,7 +313,8 @@ def given_block(start: Callable[[Array], Tree], tableau: Tableau, span: Span, st
     """The first block from a known solution, with a leading stage axis."""
     check_signature(start, "start", "t")
     size = span.length / ((steps if isinstance(steps, int) else steps.astype(float)) + tableau.lead)
-    return stack([like_state(start(t), y0, "start") for t in span.time((tableau.lead + tableau.offsets) * size)])
+    times = span.time(namespace(tableau).maximum(tableau.lead + tableau.offsets, 0) * size)
+    return stack([like_state(start(t), y0, "start") for t in times])
 
 
 def _mean_weights(nodes: Array, steps: Array) -> Array:

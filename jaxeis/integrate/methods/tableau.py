@@ -9,8 +9,9 @@ import numpy as np
 
 from ...analysis.conditions import Conditions
 from ...analysis.cost import copied_entries, shared_row
+from ...analysis.trees import carried_entry
 from ...runtime.arrays import Array, Tree, is_traced, magnitude, namespace, pick, with_value
-from ...schemes.scheme import Scheme, coefficients_of
+from ...schemes.scheme import Copies, Scheme, coefficients_of, declared_copies
 
 
 @jax.tree_util.register_dataclass
@@ -29,13 +30,19 @@ class Tableau:
     output: Array | int
     """The entry that ends on `t1`."""
     facts: Conditions | None = field(default=None, metadata={"static": True})
-    copies: tuple[tuple[int, int], ...] = field(default=(), metadata={"static": True})
-    """`(i, j)` for each new entry `i` that is the old entry `j` itself."""
+    copies: Copies = field(default=(), metadata={"static": True})
     implicit: bool = field(default=False, metadata={"static": True})
+    one_step: bool = field(default=False, metadata={"static": True})
+    """Whether a step reads only the output entry, as a Runge-Kutta method does. It then needs no start."""
 
     @property
     def stages(self) -> int:
         return len(self.c)
+
+    @property
+    def evaluated(self) -> np.ndarray:
+        """The entries that are no copies."""
+        return np.setdiff1d(np.arange(self.stages), [i for i, _ in self.copies])
 
     @property
     def offsets(self) -> Array:
@@ -45,7 +52,7 @@ class Tableau:
     @property
     def lead(self) -> Array:
         """Steps from `t0`, where the first block's earliest entry stands, to that block's output entry."""
-        return -self.offsets.min()
+        return -self.offsets.min() * (not self.one_step)
 
     @property
     def order(self) -> int | None:
@@ -73,7 +80,8 @@ def _prepare(scheme: Scheme, facts: Conditions | None) -> Tableau:
     coefficients = coefficients_of(scheme)
     A, B, c, R = (x.astype(float) for x in coefficients)
     coupling = R if is_traced(R) or R.any() else None
-    copies = tuple(copied_entries(coefficients).items()) if facts else ()
+    copies = tuple(copied_entries(coefficients).items()) if facts else declared_copies(scheme)
+    carried = carried_entry(coefficients) if facts and coupling is not None and not scheme.implicit else None
     a = None if is_traced(A) else shared_row(np.asarray(A))
     return Tableau(
         A,
@@ -82,10 +90,11 @@ def _prepare(scheme: Scheme, facts: Conditions | None) -> Tableau:
         coupling,
         a,
         _excess(A, scheme.A.dtype),
-        _output_entry(c, coupling is None),
+        _output_entry(c, coupling is None) if carried is None else carried,
         facts,
         copies,
         scheme.implicit,
+        carried is not None,
     )
 
 
@@ -98,8 +107,8 @@ def _excess(A: Array, dtype: np.dtype) -> Array:
 
 
 def _output_entry(c: Array, independent: bool) -> Array | int:
-    """The last entry, as in the paper, unless that would need `f` beyond `t1`; then the latest."""
+    """The last entry, as in the paper, unless that would need `f` beyond `t1`; then the last of the latest."""
     xp = namespace(c)
-    latest = xp.argmax(c)
+    latest = len(c) - 1 - xp.argmax(c[::-1])
     # The margin keeps Butcher's c = (1, 0) from switching entries when it is perturbed.
     return xp.where(c.max() - c[-1] <= 1.001, len(c) - 1, latest)[()] if independent else latest
