@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from scipy.sparse import sparray
 
 from ..runtime.arrays import Array, Scalar, Tree, is_traced
-from ..schemes.scheme import Scheme, hides_a_diagonal
+from ..schemes.scheme import Scheme, hides_a_diagonal, hides_a_long_block
 from .compiled import run
 from .methods.fixed_explicit import given_block
 from .methods.postprocess import fewest_steps
@@ -80,7 +80,7 @@ def solve(
         t0, t1: scalars. `t1 < t0` runs backward. `t1` may be infinite if an event ends the solve.
         steps: the number of equal steps.
         scheme: a `Scheme` or a name from `list_schemes()`. By default, adaptive steps change between a few as they go,
-            which have four stages if `rtol` is known to be 5e-5 or more, and else six.
+            chosen by `rtol` if that is known, and by what `f` costs. On equal steps it is `accurate6`.
         args: anything; it is passed on to `f`.
         start: with equal steps, a known solution `start(t)` to take the first block from.
         dt: an upper bound on the size of equal steps. It shrinks so that the solve ends on `t1`.
@@ -103,13 +103,13 @@ def solve(
         dense: store every step, so that the `Solution` can be called with any time.
         progress: show a bar on standard error.
         stiff: use an implicit scheme. With a tolerance, the Jacobian's pattern is found from `f`, and a sparse one is
-            factorized as such. With "auto", each lane is explicit until it turns out to be stiff.
+            factorized as such. With "auto", steps are implicit only while the problem is stiff.
         mass: with `stiff` and a tolerance, solve `mass @ y' = f`. It is a constant matrix on the flattened state,
             dense or SciPy sparse, and may be singular if the system has index 1.
         initialize: with a singular `mass`, solve for the algebraic components of `y0`, keeping `mass @ y0`.
         control_derivatives: while a derivative is taken, adaptive steps hold its error to the tolerance too.
         native: False always runs the solve on XLA. True runs it as native code, or raises a `ValueError` that names
-            what prevents that. By default, native code serves a small system on a CPU.
+            what prevents that. By default, native code serves on a CPU wherever it is expected to be faster.
         sparsity: with `stiff`, the Jacobian's pattern, for an `f` whose indices are traced: a boolean matrix on the
             flattened state, dense or SciPy sparse.
         linear_solve: with `stiff`, `linear_solve(shift, b, t, y, args)` is `x` with `(M - shift T) x = b`, where `T`
@@ -143,7 +143,7 @@ def solve(
     if steps is None and dt is None:
         refuse("equal steps. Give steps or dt as well, or leave it out", start=start, postprocess=postprocess or None)
         accuracy, valid = arguments.as_accuracy(rtol, atol, max_dt, first_dt, ivp.y0)
-        ivp = replace(ivp, accuracy=accuracy, valid=ivp.valid & valid)
+        ivp = replace(ivp, accuracy=accuracy, valid=ivp.valid & valid & ~hides_a_long_block(scheme))
     else:
         adaptive = {
             "rtol": rtol,

@@ -8,8 +8,6 @@ GROWTH_DAMPING = 0.7
 """The share of a possible growth, in the logarithm, that is taken at once. The error of a block step lags its size."""
 STEEPEST_TREND = 0.6
 """A rising error is taken to go on rising, but it shortens the next step by no more than this further factor."""
-REJECTION_BOOST = 1.5
-"""A rejection shrinks the step by this power of the usual factor: part of its error came from the step before."""
 SMALLEST_RATIO = 0.2
 """Of one step to the one before. The estimate of a step that is far too long is not to be trusted."""
 START_RETRY_RATIOS = (0.05, 0.8)
@@ -143,6 +141,8 @@ WAVE_DAMPING = 0.5
 
 EXPLICIT_GROWTH = 1.4
 """The most that a step may exceed the last. The slopes are extrapolated that much further."""
+COSTLY_F = 4000
+"""From so many operations in `f` on, the evaluations that a long history saves outweigh its longer sums."""
 SHORT_START_SAFETY = 0.95
 """The short start is tried on intervals up to this share of the length at which it would just pass."""
 SHORT_START_CREEP = 1.03

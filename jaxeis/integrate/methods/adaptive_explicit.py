@@ -32,8 +32,10 @@ class Notes(NamedTuple):
     """The longest interval to try the short start on."""
 
 
-def step_limits(max_steps: int, compensated_time: bool = False) -> StepLimits:
-    growths = dict.fromkeys(["growth", "start_growth", "handover"], constants.EXPLICIT_GROWTH)
+def step_limits(tables: StepTables, max_steps: int, compensated_time: bool = False) -> StepLimits:
+    """A long history reaches back over several steps, and after a start those must fit into the start."""
+    growth, share = constants.EXPLICIT_GROWTH, tables.evals / len(tables.nodes)
+    growths = {"growth": growth**share, "start_growth": growth, "handover": growth * share}
     return StepLimits(
         **growths, explicit=True, second_start=True, compensated_time=compensated_time, max_steps=max_steps
     )
@@ -56,7 +58,7 @@ class AdaptiveExplicit(Adaptive[Array, Notes]):
         tables, facts = StepTables.of(tableaus, short=ivp.jumps is not None), tableaus[0].facts
         return AdaptiveExplicit(
             tables=tables,
-            limits=step_limits(max_steps, compensated_time),
+            limits=step_limits(tables, max_steps, compensated_time),
             inhibiting=facts is None or facts.error_inhibiting,
             keeps_signs=facts is not None and sum(map(_size, ivp.y0)) <= constants.MOST_FAINT_UNKNOWNS,
             written_out=not is_traced(tables) and (tables.is_parallel or stages.is_small(ivp.field.function, ivp.y0)),
@@ -131,7 +133,9 @@ class AdaptiveExplicit(Adaptive[Array, Notes]):
             given = stages.Stages(Partial(IVP.f, ivp.equation), times, weights, y, history, rest)
             if after is None:
                 return given, stages.evaluate(given, first, stop)
-            known = [jnp.concatenate([old[: -self.terms], new]) for old, new in zip(rest, after.slopes)]
+            known = [
+                jnp.concatenate([old[: -tables.evals], new[-tables.evals :]]) for old, new in zip(rest, after.slopes)
+            ]
             return given, stages.replay(
                 given._replace(rest=known), first, stop, jnp.logical_not(starting), ivp.field.names
             )
@@ -154,7 +158,7 @@ class AdaptiveExplicit(Adaptive[Array, Notes]):
         verdict = self.judge(attempt, memory, error, member.power, motion)
         if signed is not None:
             signed = select(verdict.accepted, kept, signed)
-        evals = jnp.where(is_start, pick(self.tables.start_evals, move.choice), self.terms)
+        evals = jnp.where(is_start, pick(self.tables.start_evals, move.choice), self.tables.evals)
         if team is not None:
             team, looks = companions.next_team(self.tables, team, attempt, verdict)
             evals += looks

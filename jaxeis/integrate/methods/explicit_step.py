@@ -72,6 +72,17 @@ def _stretched(tables: StepTables, slopes: Vector, ratio: Array) -> list[Vector]
     return [scale(ratio**k, x) if k else x for k, x in enumerate(found)]
 
 
+def _history(tables: StepTables, old: Vector, ratio: Array, new: Vector) -> Vector:
+    """The slopes at all the nodes: the copies', from the `old` ones, and then the `new`. All have a leading axis."""
+    if not tables.sources:
+        return new
+    terms, sources = len(tables.nodes), np.array(tables.sources)
+    powers = jnp.stack([tables.nodes[sources] ** k for k in range(terms)], 1) * (powers_of(ratio, terms) - 1)[None]
+    differences = jax.tree.map(lambda x: x - x[-1:], old)
+    moved = product(order.product(powers, tables.to_nordsieck), Stacked(differences)).tree
+    return jax.tree.map(lambda x, more, y: jnp.concatenate([x[sources] + more, y]), old, moved, new)
+
+
 def value(tables: StepTables, history: History, dt: Array, since: Array) -> Vector:
     """The solution within a step of `dt`, at a time `since` its end."""
     theta = since / jnp.where(dt == 0, 1, dt)
@@ -103,7 +114,9 @@ def in_a_loop(
 
     found, error, check = (weighted_sum(x, Stacked(rows)) for x in _mended(tables, member, ratio, *weights[count:]))
     history = mesh.cond(
-        starting, lambda: product(member.to_history, Stacked(rows)).tree, lambda: take(rows, slice(-terms, None))
+        starting,
+        lambda: product(member.to_history, Stacked(rows)).tree,
+        lambda: _history(tables, slopes, ratio, take(rows, slice(-tables.evals, None))),
     )
     samples = tuple((stages.state(i, rows), get(rows, i)) for i in select(starting, *tables.samples[::-1]))
     early = select(starting, take(rows, tables.first_row(True)), rate(tables, slopes))
@@ -138,23 +151,24 @@ def written_out(
     tables: StepTables, index: Array, slope: Slope, y: Vector, slopes: Vector, dt: Array, ratio: Array
 ) -> Trial:
     """A step by the member `index` of `tables.steps`, which must be known. `slope` takes the time in steps."""
-    member, count = _with_known_entries(tables.steps, index), len(tables.nodes)
-    weights = np.hstack([member.weights[:, :count], member.weights[:, -count:]])[-count - 3 :]
-    terms, states = _stretched(tables, slopes, ratio), []
+    member, count, evals = _with_known_entries(tables.steps, index), len(tables.nodes), tables.evals
+    weights = np.hstack([member.weights[:, :count], member.weights[:, -evals:]])[-evals - 3 :]
+    terms, states, nodes = _stretched(tables, slopes, ratio), [], tables.nodes[-evals:]
     if tables.is_parallel:
-        states = [increment(y, dt, row[:count], terms) for row in weights[:count]]
-        terms += unstack(jax.vmap(slope)(tables.nodes + 1, stack(states)))
-    for row, time in zip(weights, tables.nodes[len(states) :] + 1):
+        states = [increment(y, dt, row[:count], terms) for row in weights[:evals]]
+        terms += unstack(jax.vmap(slope)(nodes + 1, stack(states)))
+    for row, time in zip(weights, nodes[len(states) :] + 1):
         states.append(increment(y, dt, row[: len(terms)], terms))
         terms.append(slope(time, states[-1]))
-    found, error, check = _mended(tables, member, ratio, *(scale(dt, weighted_sum(x, terms)) for x in weights[count:]))
-    early, late = int(tables.nodes.argmin()), int(tables.nodes.argmax())
+    found, error, check = _mended(tables, member, ratio, *(scale(dt, weighted_sum(x, terms)) for x in weights[evals:]))
+    early, late = int(nodes.argmin()), int(nodes.argmax())
     samples = tuple((states[i], terms[count + i]) for i in (early, late))
     change = scale(dt, subtract(terms[count + late], terms[0]))
     mode = None
     if tables.watches_waves:
         mode = tuple(weighted_sum(tables.to_nordsieck[-1], x) for x in (states, scale(dt, terms[count:])))
-    return Trial(found, stack(terms[count:]), error, check, change, samples, mode=mode)
+    history = _history(tables, slopes, ratio, stack(terms[count:]))
+    return Trial(found, history, error, check, change, samples, mode=mode)
 
 
 def _mended(tables: StepTables, member: Member, ratio: Array, found: Tree, error: Tree, check: Tree) -> list[Tree]:

@@ -3,10 +3,13 @@
 The old block is reduced to the state at its end and the polynomial through its slopes. Stretching that polynomial gives
 the slopes that equal steps of the new size would have had. A step is then a Runge-Kutta step whose first rows are
 known, and a start is one that fills those rows itself. So both are a `Member`: a table for the same loop over rows.
+
+A scheme with a long history evaluates only some of its entries. The others are copies from the step before, and their
+slopes are read from the stretched polynomial. Such entries come first in the tables.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import factorial
 from typing import NamedTuple
 
@@ -21,7 +24,7 @@ from ...schemes.order import (
     node_integral,
     power_weights,
     product,
-    truncation_vector,
+    tau_of,
     value_weights,
 )
 from ...schemes.scheme import Coefficients
@@ -60,7 +63,7 @@ class Member(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class StepTables:
-    """A scheme with `A = 1 aᵀ`, its companions on the same nodes, and their starts. All entries lie within the step."""
+    """A scheme with `A = 1 aᵀ`, its companions on the same nodes, and their starts."""
 
     nodes: Array
     to_nordsieck: Array
@@ -73,6 +76,8 @@ class StepTables:
     """The leader, and then its companions."""
     starts: list[Member]
     """The usual start, and then any short one."""
+    sources: tuple[int, ...] = static()
+    """For each entry that is a copy, the old entry that it is."""
     powers: tuple[int, ...] = static()
     """`Member.power`, for the steps and then the starts."""
     start_evals: tuple[int, ...] = static()
@@ -87,29 +92,37 @@ class StepTables:
         return len(self.steps[0].times)
 
     @property
+    def evals(self) -> int:
+        """Of a step."""
+        return len(self.nodes) - len(self.sources)
+
+    @property
     def watches_waves(self) -> bool:
         """Whether a third member, which is wide along the imaginary axis, may take over."""
         return len(self.steps) > 2
 
     def first_row(self, starting: Array | bool) -> Array | int:
         """The first that is evaluated. The starts share theirs."""
-        return self.rows - select(starting, self.start_evals[0], len(self.nodes))
+        return self.rows - select(starting, self.start_evals[0], self.evals)
 
     @staticmethod
     def of(
         tableaus: Sequence[Tableau], start: Start | None = None, degrees: Sequence[int] = (), short: bool = False
     ) -> "StepTables":
         """`degrees` are the truncation orders of traced coefficients. `short` asks for a cheaper start too, if any."""
-        leader, stages = tableaus[0], tableaus[0].stages
-        if cause := next(filter(None, map(why_fixed, tableaus)), None):
+        cause = "its companion has other copies" if len({x.copies for x in tableaus}) > 1 else None
+        if cause := next(filter(None, map(why_fixed, tableaus)), cause):
             raise ValueError(
                 f"This scheme cannot change its step: {cause}. Give steps or dt, or choose another scheme."
             )
+        tableaus = [*map(_copies_first, tableaus)]
+        leader, stages, new = tableaus[0], tableaus[0].stages, len(tableaus[0].evaluated)
         start, nodes = start or cheap_start(stages), leader.c - leader.c.max()
         # The terms are far larger than their sums, so known ones are summed in extended precision.
-        fine, rows = nodes if is_traced(nodes) else nodes.astype(np.longdouble), max(2 * stages, start.evals)
+        fine, rows = nodes if is_traced(nodes) else nodes.astype(np.longdouble), max(stages + new, start.evals)
         degrees = degrees or [min(x.facts.truncation_order, stages) if x.facts else stages for x in tableaus]
-        mends = (leader.order or degrees[0] + 1) == stages + 1
+        # With copies, a change of step leaves errors in the history too, and mending only its own would do harm.
+        mends = (leader.order or degrees[0] + 1) == stages + 1 and not leader.copies
         steps, constant = zip(
             *(
                 _step(x, fine, degree, rows, mends and i == 0, i > 0, len(tableaus) > 1)
@@ -126,47 +139,64 @@ class StepTables:
         ]
         tables = (nodes, power_weights(fine), _means(fine), _spread(fine), list(steps), members)
         tables = jax.tree.map(lambda x: x.astype(float), tables)
-        ends = (0, stages - 1) if is_traced(nodes) else (int(nodes.argmin()), int(nodes.argmax()))
+        ends = (0, new - 1) if is_traced(nodes) else (int(nodes[-new:].argmin()), int(nodes[-new:].argmax()))
         last = int(np.flatnonzero(start.slots == start.last)[-1])
         samples = tuple(
-            (rows - evals + a, rows - evals + b) for evals, (a, b) in ((stages, ends), (start.evals, (0, last)))
+            (rows - evals + a, rows - evals + b) for evals, (a, b) in ((new, ends), (start.evals, (0, last)))
         )
         evals, parallel = tuple(x.evals for x in starts), all(x.R is None for x in tableaus)
-        return StepTables(*tables, tuple(powers), evals, samples, parallel, mends)  # type: ignore[call-arg, arg-type]
+        sources = tuple(j for _, j in leader.copies)
+        return StepTables(*tables, sources, tuple(powers), evals, samples, parallel, mends)  # type: ignore[call-arg, arg-type]
+
+
+def _copies_first(tableau: Tableau) -> Tableau:
+    """The same scheme, with its entries in that order. A copy's slope is an old one, so its weights move into `B`."""
+    if not tableau.copies:
+        return tableau
+    order = np.array([*(i for i, _ in tableau.copies), *tableau.evaluated])
+    A, B, R = tableau.A[order][:, order], tableau.B[order][:, order], tableau.R
+    count, places = len(tableau.copies), np.argsort(order).tolist()
+    if R is not None:
+        coupling = R[order][:, order]
+        B, R = B + product(coupling[:, :count], A[:count]), coupling * (np.arange(len(R)) >= count)[None]
+    copies = tuple((places[i], places[j]) for i, j in tableau.copies)
+    return replace(tableau, A=A, B=B, c=tableau.c[order], R=R, copies=copies)
 
 
 def _step(
     tableau: Tableau, nodes: Array, degree: int, rows: int, mends: bool, cautious: bool, checked: bool
 ) -> tuple[Member, Array]:
     """A scheme's step, and the constant of its error estimate."""
-    xp, stages, a = namespace(tableau), tableau.stages, tableau.A[-1]
+    xp, stages, copies = namespace(tableau), tableau.stages, len(tableau.copies)
+    a, evals = tableau.A[-1, copies:], stages - copies
     R = np.zeros((stages, stages)) if tableau.R is None else tableau.R
     rests, to_nordsieck = integral_weights(nodes, nodes), power_weights(nodes)
-    B = product(tableau.B + product(tableau.A, rests), xp.stack([nodes**k for k in range(stages)], axis=1))
+    powers = xp.stack([nodes**k for k in range(stages)], axis=1)
+    B = product(tableau.B + product(tableau.A, rests), powers)[copies:]
 
     ratios = np.append(1, 1 + _WIDEST_RATIO * np.cos(np.pi * (np.arange(stages - 1) + 0.25) / (stages - 1)))
-    defects = xp.stack([entry_defects(nodes, R, ratio) / ratio for ratio in ratios.tolist()])
+    defects = xp.stack([entry_defects(nodes, R, ratio)[copies:] / ratio for ratio in ratios.tolist()])
     leading = defects[0]
     if degree < stages:
-        tau = truncation_vector(Coefficients(tableau.A, tableau.B, nodes, R), degree + 1)
+        tau = tau_of(Coefficients(tableau.A, tableau.B, nodes, R), degree + 1)[copies:]
         leading = tau * factorial(degree) + _STAND_IN * leading
     contrast = leading - leading.mean()
-    contrast = contrast / abs(contrast).sum()
+    # A long history takes shorter steps, and more of their errors add up. The factor keeps what a tolerance means.
+    contrast = contrast / abs(contrast).sum() * (stages / evals) ** 2
     missed = xp.stack([product(defects - defects[:1], a) * mends, product(defects, contrast)], axis=1)
 
     # Each entry, carried to the step's end along the new slopes, estimates the state there. Their mean under `a` is
     # the result, and their disagreement is the error. The check is what the slopes' own integral misses of the result.
     mixes = xp.stack([a, contrast * (constants.COMPANION_CAUTION if cautious else 1), a * checked])
     integral = xp.outer(np.array([0, 0, 1.0 * checked]), integral_weights(nodes, -np.ones(())))
-    old, new = (xp.concatenate(x) for x in ((B, product(mixes, B)), (R, product(mixes, R - rests) + integral)))
-
-    def on_all_rows(old: Array, new: Array) -> Array:
-        return xp.concatenate([old, np.zeros((len(old), rows - 2 * stages)), new], axis=1)
-
+    on_new = product(mixes, (R - rests)[copies:]) + integral
+    on_old = product(mixes, B) + product(on_new[:, :copies], powers[np.array([j for _, j in tableau.copies], int)])
+    old, new = xp.concatenate([B, on_old]), xp.concatenate([R[copies:], on_new])[:, copies:]
+    weights = xp.concatenate([old, np.zeros((len(old), rows - stages - evals)), new], axis=1)
     member = Member(
-        times=xp.concatenate([np.zeros(rows - stages), nodes + 1]),
-        weights=xp.pad(on_all_rows(old, new), ((rows - stages, 0), (0, 0))),
-        on_slopes=xp.pad(product(old, to_nordsieck), ((rows - stages, 0), (0, 0))),
+        times=xp.concatenate([np.zeros(rows - evals), nodes[copies:] + 1]),
+        weights=xp.pad(weights, ((rows - evals, 0), (0, 0))),
+        on_slopes=xp.pad(product(old, to_nordsieck), ((rows - evals, 0), (0, 0))),
         defects=product(power_weights(ratios - 1), missed).T,
         to_history=np.eye(rows)[-stages:],
         power=np.array(degree + 1.0),
@@ -217,11 +247,15 @@ def _spread(nodes: Array) -> Array:
 
 def why_fixed(tableau: Tableau) -> str | None:
     """What keeps a scheme from changing its step, if anything does."""
-    cause = None
-    if not is_traced(tableau.A) and (magnitude(tableau.A - tableau.A[-1]).max() > 1e-6 or tableau.excess.any()):
-        cause = "the rows of A are not one row that sums to 1"
-    elif not is_traced(tableau.c) and (np.ptp(tableau.c) > 1 or len(set(tableau.c)) < tableau.stages):
+    cause, new, A, c = None, tableau.evaluated, tableau.A, tableau.c
+    if tableau.one_step:
+        cause = "it is a Runge-Kutta method, whose stages give no estimate of the error"
+    elif not is_traced(A) and (
+        magnitude(A[new] - A[new[-1]]).max() > 1e-6 or tableau.excess.any() or np.delete(A[new], new, 1).any()
+    ):
+        cause = "the rows of A, apart from any copies, are not one row that sums to 1"
+    elif not is_traced(c) and (np.ptp(c[new]) > 1 or len(set(c)) < tableau.stages):
         cause = "its entries are not at distinct times within one step"
-    elif tableau.stages == 1 or tableau.facts and min(tableau.facts.order, tableau.facts.truncation_order) < 1:
-        cause = "it needs two entries and a truncation order of 1, to estimate its error"
+    elif len(new) == 1 or tableau.facts and min(tableau.facts.order, tableau.facts.truncation_order) < 1:
+        cause = "it needs two entries that are no copies, and a truncation order of 1, to estimate its error"
     return cause

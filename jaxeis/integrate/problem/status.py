@@ -46,6 +46,7 @@ _MESSAGES = {
     "Raise rtol and atol, or use float64.",
     Status.INVALID_INPUT: "a traced input is invalid. Check that t0 and t1 are finite, dt and steps are "
     "usable, tolerances are not negative, jump_ts and mass have no NaN, a Scheme built from a traced R is explicit, "
+    "a traced Scheme with a tolerance spans one step or comes from parametrize, "
     "and ts is in order and within the span.",
     Status.INVALID_START: "y0 is not finite: it holds NaN or inf. Check what y0 is computed from.",
     Status.CHATTER: "the solution chatters about a discontinuity in f, as dry friction does when it sticks. "
