@@ -7,13 +7,14 @@ import numpy as np
 
 try:
     from matplotlib.figure import Figure
-    from matplotlib.ticker import NullFormatter
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 except ImportError as error:
     raise ImportError("Figures need matplotlib. Install the plot extra: pip install 'jaxeis[plot]'.") from error
 
 from .analysis.stability import spectral_radius, stability_extent
 from .schemes.catalogue import as_scheme
 from .schemes.scheme import Scheme, coefficients_of
+from .studies.comparison import Comparison
 from .studies.convergence import Study
 from .studies.paper import Experiment
 
@@ -22,6 +23,7 @@ __all__ = ["convergence", "stability_region", "work_precision"]
 # Okabe and Ito's colours, which stay apart for colour-blind readers; markers keep them apart in grey.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _MARKERS = "osD^vP*"
+_MOST_PANELS = 4
 _TITLES = {"1a": "$u' = -u^2$", "1b": "van der Pol"}
 
 
@@ -85,24 +87,50 @@ def convergence(studies: Study | Sequence[Study]) -> Figure:
     figure, (by_step, by_work) = _figure(2)
     for i, study in enumerate(studies):
         _line(by_step, study.dt, study.error, i, f"{study.name or 'scheme'} (order {study.order:.1f})")
-    by_step.xaxis.set_minor_formatter(NullFormatter())
+    _label_ticks(by_step)
     _finish(by_step, r"$\Delta t$", "error at the end")
     _draw_work(by_work, studies)
     return figure
 
 
-def work_precision(studies: Study | Sequence[Study]) -> Figure:
-    """Error against the evaluations of `f`, with one line for each study."""
-    figure, (axes,) = _figure()
-    _draw_work(axes, [studies] if isinstance(studies, Study) else studies)
+def work_precision(studies: Study | Sequence[Study] | Comparison) -> Figure:
+    """Error against the evaluations of `f`, with one line for each study, or for each scheme of a `Comparison`.
+
+    A comparison has a panel for each problem, or from five problems on one panel for their geometric mean.
+    """
+    if not isinstance(studies, Comparison):
+        figure, (axes,) = _figure()
+        _draw_work(axes, [studies] if isinstance(studies, Study) else studies)
+        return figure
+    panels = [*zip(studies.problems, studies.evals.swapaxes(0, 1), studies.error.swapaxes(0, 1))]
+    if len(panels) > _MOST_PANELS:
+        panels = [(f"geometric mean of {len(panels)} problems", studies.evals.mean(1), studies.mean_error)]
+    figure, all_axes = _figure(len(panels))
+    for axes, (title, evals, errors) in zip(all_axes, panels):
+        _draw_lines(axes, [*zip(studies.schemes, evals, errors)])
+        axes.set_title(title, fontsize=11)
     return figure
 
 
 def _draw_work(axes: Any, studies: Sequence[Study]) -> None:
-    for i, study in enumerate(studies):
-        _line(axes, study.evals, study.error, i, study.name or "scheme")
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    _draw_lines(axes, [(study.name or "scheme", study.evals, study.error) for study in studies])
+
+
+def _draw_lines(axes: Any, lines: Sequence[tuple[str, Any, Any]]) -> None:
+    for i, (name, evals, errors) in enumerate(lines):
+        _line(axes, evals, errors, i, name, dashed=i >= len(_COLOURS))
+    _label_ticks(axes)
     _finish(axes, "evaluations of $f$", "error at the end")
+
+
+def _label_ticks(axes: Any) -> None:
+    """A sweep may span less than a power of ten, and matplotlib would then label one tick or none."""
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_minor_formatter(NullFormatter())
+        if (powers := np.ptp(np.log10(axis.get_view_interval()))) < 3:
+            steps = (1, 2, 5) if powers > 1.2 else (1, 1.5, 2, 3, 4, 6, 8) if powers > 0.3 else range(4, 40)
+            axis.set_major_locator(LogLocator(subs=[x / steps[0] for x in steps]))
+            axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
 
 
 def stability_region(schemes: Scheme | str | Sequence[Scheme | str]) -> Figure:

@@ -4,7 +4,7 @@ import sys
 import pytest
 from support import run_python
 
-from jaxeis import analyze, list_schemes, load_scheme, save_scheme
+from jaxeis import Scheme, analyze, get_scheme, list_schemes, load_scheme, save_scheme
 from jaxeis.cli import main
 
 PROBLEM_FILE = """
@@ -60,6 +60,19 @@ def test_converge_runs_a_users_problem(jaxeis, tmp_path):
     assert is_png(tmp_path / "sweep.png")
 
 
+def test_analyze_makes_a_rounded_table_exact_and_prints_its_latex(jaxeis):
+    eis2 = get_scheme("eis2")
+    save_scheme(Scheme(eis2.A.round(10), eis2.B.round(10), eis2.c), "table.json")
+    assert "rounded" in jaxeis("analyze table.json")[1]
+    assert eis2.to_latex() in jaxeis("analyze table.json --exact --latex")[1]
+
+
+def test_converge_compares_on_several_problems_at_equal_evaluations(jaxeis, tmp_path):
+    _, table, _ = jaxeis("converge rk4 --problem model.py:decay --problem riccati --evals 41 81 --plot all.png --json")
+    assert table["evals"] == [[[41, 81]] * 2] and is_png(tmp_path / "all.png")
+    assert table["error"][0][0][0] / table["error"][0][0][1] == pytest.approx(16, rel=0.2)
+
+
 def test_learn_saves_a_scheme_with_the_command_that_makes_it_again(jaxeis, tmp_path):
     search = "--steps 40 --iterations 20 --starts 8 --polish 0"
     assert jaxeis(f"learn --stages 2 --parallel --problem model.py:decay {search} --out a.json")[0] == 0
@@ -74,7 +87,7 @@ def test_learn_saves_a_scheme_with_the_command_that_makes_it_again(jaxeis, tmp_p
 @pytest.mark.parametrize(
     "line, cause",
     [
-        ("analyze rk4", "Unknown scheme"),
+        ("analyze rk44", "Unknown scheme"),
         ("analyze missing.json", "missing.json"),
         ("analyze model.py", "not valid JSON"),
         ("converge eis2 --problem nothing", "Unknown problem"),

@@ -8,12 +8,8 @@ from typing import Any
 from ..schemes.catalogue import get_scheme, list_schemes
 from ..schemes.files import load_scheme
 from ..schemes.scheme import Scheme
+from ..studies.catalogue import PROBLEMS, SETS, key_of, named_problems
 from ..studies.problem import Problem
-from ..studies.problems import PROBLEMS as NOT_STIFF
-from ..studies.problems import SETS
-from ..studies.stiff_problems import STIFF
-
-PROBLEMS = NOT_STIFF | STIFF
 
 SCHEME_HELP = "a name from 'jaxeis schemes', or a .json or .mat file"
 PROBLEM_HELP = f"file.py:name, for a jaxeis.Problem in that file, or one of: {', '.join(PROBLEMS)}"
@@ -28,11 +24,8 @@ def scheme_from(text: str) -> Scheme:
 
 def problems_from(text: str) -> list[Problem]:
     """A built-in problem or set, or the problem or problems that a file defines."""
-    key = text.lower().replace("-", "_")
-    if key in PROBLEMS:
-        return [PROBLEMS[key]]
-    if key in SETS:
-        return list(SETS[key].values())
+    if key_of(text) in PROBLEMS | SETS:
+        return [problem for _, problem in named_problems(text)]
     file, _, name = text.rpartition(":")
     if not file:
         raise ValueError(f"Unknown problem {text!r}. Give {PROBLEM_HELP}.")

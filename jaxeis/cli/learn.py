@@ -3,6 +3,7 @@
 examples:
   jaxeis learn --init eis3a --problem pendulum kepler --out mine.json
   jaxeis learn --init accurate6 --rtol 1e-7 --problem model.py:problems --out mine.json
+  jaxeis learn --stages 8 --evaluations 3 --out mine.json
   jaxeis learn --stages 5 --ssp 1.5 --out mine.json
   jaxeis learn --init stiff6 --implicit --problem model.py:problems --out mine.json
   jaxeis learn --stages 5 --stability 1 1 --problem model.py:problems --out mine.json
@@ -17,12 +18,13 @@ from ..analysis.report import analyze
 from ..learning.learn import learn
 from ..learning.objective import MEASURES
 from ..schemes.files import save_scheme, writable
-from ..studies.problems import SETS
+from ..studies.catalogue import SETS
 from .inputs import PROBLEM_HELP, SCHEME_HELP, problems_from, scheme_from
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "parallel": {"action": "store_true", "default": None, "help": "keep R = None: one batched call of f a step"},
     "implicit": {"action": "store_true", "default": None, "help": "an A-stable scheme for stiff problems"},
+    "evaluations": {"type": int, "metavar": "N", "help": "evaluate only so many stages, and copy the others (stages)"},
     "seed": {"type": int, "help": "for the random starts (0)"},
     "starts": {"type": int, "help": "random starts (32)"},
     "iterations": {"type": int, "help": "Adam steps through the solver (200)"},
@@ -41,7 +43,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 def configure(parser: ArgumentParser) -> None:
     origin = parser.add_mutually_exclusive_group(required=True)
     origin.add_argument("--stages", type=int, help="find a scheme of 2 to 8 stages from nothing")
-    origin.add_argument("--init", metavar="SCHEME", help=f"improve {SCHEME_HELP}")
+    origin.add_argument("--init", metavar="SCHEME", help=f"the scheme to improve: {SCHEME_HELP}")
     parser.add_argument("--out", metavar="FILE", required=True, help="the JSON file to write; it names the scheme")
     parser.add_argument(
         "--problem",

@@ -1,6 +1,6 @@
 """Reproduce the paper: its table of orders, and its four figures.
 
-example:
+examples:
   jaxeis paper --out figures
 """
 

@@ -23,14 +23,16 @@ from ..integrate.problem.ivp import IVP
 from ..integrate.problem.options import Options
 from ..integrate.problem.span import Span
 from ..integrate.problem.status import first_failure
-from ..integrate.solve import solve
 from ..runtime.arrays import Array, Scalar, Tree, is_traced, subtract
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme
 from .fitting import fitted_order, max_norm
-from .reference import formula, reference_for
+from .reference import formula, reference_for, stiff_reference
 from .tables import table
 from .truncation import largest_truncation_errors
+
+_NEAR = 0.3
+"""A fitted order within this of the theory's counts as that."""
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +49,7 @@ class Study:
         order, truncation_order: slopes fitted to the largest entry of each, shape (). Points that
             diverged or lie in round-off are left out; with fewer than two left, the slope is NaN.
         name: the scheme's.
+        expected_order: the order from theory, as `analyze` gives it; None if the coefficients are traced.
     """
 
     steps: Array
@@ -59,6 +62,12 @@ class Study:
     order: Array
     truncation_order: Array
     name: str | None = field(metadata={"static": True})
+    expected_order: int | None = field(default=None, metadata={"static": True})
+
+    @property
+    def asymptotic(self) -> bool | None:
+        """Whether the fitted order is near the expected one, as it is once the steps are short enough."""
+        return None if self.expected_order is None else abs(float(self.order) - self.expected_order) <= _NEAR
 
     def as_dict(self) -> dict[str, Any]:
         """The errors and orders as plain lists and numbers."""
@@ -85,7 +94,21 @@ class Study:
         ]
         header = ["steps", "dt", "evals", "error", "slope", "block error", "truncation error"]
         title = f"{self.name or 'Scheme'}: order {self.order:.2f}, truncation order {self.truncation_order:.2f}"
-        return f"{title}\n{table(header, rows)}"
+        title += "" if self.expected_order is None else f"; in theory, order {self.expected_order}"
+        return "\n".join([title, table(header, rows), *self._caution()])
+
+    def _caution(self) -> list[str]:
+        if self.asymptotic is not False or not self.expected_order:
+            return []
+        if np.isnan(self.order):
+            return ["The sweep is not asymptotic: fewer than two of its errors lie between divergence and round-off."]
+        cause = (
+            "Higher terms of the error still dominate"
+            if self.order > self.expected_order
+            else "Its steps may be too long"
+        )
+        more = "" if self.order > self.expected_order else ", or f may not be smooth"
+        return [f"The sweep is not yet asymptotic. {cause}{more}. Take more steps, as far as round-off allows."]
 
 
 def convergence(
@@ -112,7 +135,7 @@ def convergence(
             have entries up to a step past `t1`, so `exact`, or else `f`, is evaluated there too.
 
     Returns:
-        A `Study`. With `postprocess`, its `order` is fitted to `error`.
+        A `Study`. With `postprocess`, and for a Runge-Kutta method, its `order` is fitted to `error`.
     """
     scheme, y0 = as_scheme(scheme), as_state(y0)
     tableau = tableau_of(scheme)
@@ -128,8 +151,7 @@ def convergence(
             check_signature(function, name, "t")
             formulas[name] = formula(function, y0, name)
     beyond = (1.001 if is_traced(scheme) else tableau.offsets.max()) / min(counts)
-    tight: dict[str, Any] = {"rtol": max(1e-12, 30 * arguments.rounding(y0)), "atol": 1e-20, "max_steps": 2**15}
-    stiff = partial(solve, f, y0, t0, t1, args=args, stiff=True, dense=True, **tight) if scheme.implicit else None
+    stiff = partial(stiff_reference, f, y0, t0, t1, args) if scheme.implicit else None
     solution = formulas.get("exact") or reference_for(traced, y0, span, beyond, max(counts), stiff)
 
     known = None if is_traced(scheme) else scheme
@@ -191,7 +213,10 @@ def _sweep(
         block_error=block_error,
         block_difference=difference,
         truncation_error=truncation,
-        order=fitted_order(dt, error if postprocess else jnp.nanmax(block_error, axis=1), piled_up, size),
+        order=fitted_order(
+            dt, error if postprocess or tableau.one_step else jnp.nanmax(block_error, axis=1), piled_up, size
+        ),
         truncation_order=fitted_order(dt, truncation.max(1), rounding / abs(dt), jnp.inf),
         name=scheme.name,
+        expected_order=None if tableau.order is None else tableau.order + postprocess,
     )

@@ -13,7 +13,7 @@ import numpy as np
 from jax.numpy import cos, exp, sin
 
 from ..runtime.arrays import Array
-from . import dissipative, quantum, stiff_training
+from . import dissipative, quantum
 from .problem import Problem, system
 
 
@@ -151,16 +151,4 @@ TRAINING = CLASSIC_TRAINING | dissipative.TRAINING | quantum.TRAINING
 VALIDATION = CLASSIC_VALIDATION | dissipative.VALIDATION | quantum.VALIDATION
 HELD_OUT = CLASSIC_HELD_OUT | dissipative.HELD_OUT | quantum.HELD_OUT
 
-SETS = {
-    "training": TRAINING,
-    "validation": VALIDATION,
-    "held_out": HELD_OUT,
-    "classic": CLASSIC_TRAINING,
-    "dissipative": dissipative.TRAINING,
-    "quantum": quantum.TRAINING,
-    "networks": NETWORKS,
-    "short_networks": SHORT_NETWORKS,
-    "stiff": stiff_training.TRAINING,
-    "stiff_validation": stiff_training.VALIDATION,
-}
 PROBLEMS = PAPER | TRAINING | VALIDATION | HELD_OUT | VARYING

@@ -13,9 +13,11 @@ from numpy.polynomial import polynomial
 
 from ..integrate.methods.block import shifted
 from ..integrate.methods.starts import sweeping_start
-from ..integrate.output.solution import SolveWarning
-from ..integrate.problem.field import Field, like_state
+from ..integrate.output.solution import Solution, SolveWarning
+from ..integrate.problem.arguments import rounding
+from ..integrate.problem.field import Field, VectorField, like_state
 from ..integrate.problem.span import Span
+from ..integrate.solve import solve
 from ..runtime.arrays import Array, Scalar, Tree, add, get, is_traced, magnitude, scale, take, unstack, zeros_like
 from ..runtime.sums import Stacked, product, row
 from ..runtime.tracing import Traced, trace
@@ -112,6 +114,12 @@ def reference_for(
         stacklevel=3,
     )
     return coarse
+
+
+def stiff_reference(f: VectorField, y0: Tree, t0: Scalar, t1: Scalar, args: Any) -> Solution:
+    """For a problem on which the panels do not converge: a tight solve that can be called with any time."""
+    rtol = max(1e-12, 30 * rounding(y0))
+    return solve(f, y0, t0, t1, args=args, stiff=True, dense=True, rtol=rtol, atol=1e-20, max_steps=2**15)
 
 
 def _agree(coarse: Tree, fine: Tree) -> bool:

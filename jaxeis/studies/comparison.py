@@ -1,0 +1,141 @@
+"""`compare`: the errors of several schemes on several problems, for the same work."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..integrate.loop.scan import run_scan
+from ..integrate.methods.choice import fixed_method
+from ..integrate.methods.fixed_explicit import FixedExplicit
+from ..integrate.methods.postprocess import fewest_steps
+from ..integrate.methods.tableau import tableau_of
+from ..integrate.problem import arguments
+from ..integrate.problem.counting import EqualSteps
+from ..integrate.problem.field import Field, as_state, trace_field
+from ..integrate.problem.flat import Flat
+from ..integrate.problem.ivp import IVP
+from ..integrate.problem.span import Span
+from ..integrate.problem.status import first_failure
+from ..runtime.arrays import Array, Tree, is_traced, subtract
+from ..schemes.catalogue import as_scheme
+from ..schemes.scheme import Scheme
+from .catalogue import named_problems
+from .fitting import max_norm
+from .problem import Problem
+from .reference import formula, reference_for, stiff_reference
+from .tables import table
+
+_NEWTON_STEPS = 4
+"""An implicit entry is taken to cost so many evaluations, in choosing the steps."""
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The result of `compare`. `print` it for a table, or draw it with `jaxeis.plot.work_precision`.
+
+    Attributes:
+        schemes, problems: their names.
+        budgets: the evaluations that were asked for.
+        error: the max-norm error at `t1`, shape (schemes, problems, budgets); NaN where the solve blew up.
+        evals, steps: those that were taken, with the same shape.
+    """
+
+    schemes: tuple[str, ...]
+    problems: tuple[str, ...]
+    budgets: tuple[int, ...]
+    error: np.ndarray
+    evals: np.ndarray
+    steps: np.ndarray
+
+    @property
+    def mean_error(self) -> np.ndarray:
+        """The geometric mean over the problems, shape (schemes, budgets). An error of 0 counts as 1e-17."""
+        return np.exp(np.log(np.maximum(self.error, 1e-17)).mean(1))
+
+    def as_dict(self) -> dict[str, Any]:
+        """The fields, as plain lists."""
+        return {key: np.asarray(value).tolist() for key, value in vars(self).items()}
+
+    def __str__(self) -> str:
+        blocks = [*zip(self.problems, self.error.swapaxes(0, 1))]
+        blocks += [("geometric mean", self.mean_error)] * (len(blocks) > 1)
+        rows = [
+            ["" if i else problem, scheme, *(f"{x:.2e}" if np.isfinite(x) else "diverged" for x in errors[i])]
+            for problem, errors in blocks
+            for i, scheme in enumerate(self.schemes)
+        ]
+        title = "The error at the end, for so many evaluations of f."
+        return f"{title}\n{table(['problem', 'scheme', *map(str, self.budgets)], rows, left=2)}"
+
+
+def compare(
+    schemes: Scheme | str | Sequence[Scheme | str] | Mapping[str, Scheme | str],
+    problems: Problem | str | Sequence[Problem | str],
+    evals: int | Sequence[int] = (300, 600, 1200),
+    *,
+    postprocess: bool = False,
+) -> Comparison:
+    """Run each scheme on each problem, on equal steps, for each budget of evaluations.
+
+    The sweep over the budgets is one compiled call. Errors are against a problem's `exact`, or else against a solution
+    that is computed to round-off. Switch float64 on to see errors below 1e-6.
+
+    Args:
+        schemes: `Scheme`s or their names. The keys of a dictionary of them are their labels.
+        problems: `Problem`s, or the names of built-in problems and sets.
+        evals: the budgets. An explicit scheme takes the most steps that stay within each, its start included. For an
+            implicit one that can only be estimated, so read the result's `evals`.
+        postprocess: post-process the schemes that meet the EIS+ conditions.
+    """
+    schemes = [schemes] if isinstance(schemes, Scheme | str) else schemes
+    found = [*map(as_scheme, schemes.values() if isinstance(schemes, Mapping) else schemes)]
+    named, budgets = named_problems(problems), [arguments.count("evals", x) for x in np.atleast_1d(evals).tolist()]
+    if not (found and budgets):
+        raise ValueError("There is nothing to compare. Give one or more schemes, and one or more budgets in evals.")
+    if is_traced(found):
+        raise ValueError("compare needs known coefficients. Under a transformation, use convergence.")
+    names = [x.name or f"scheme {i + 1}" for i, x in enumerate(found)]
+    names = [*map(str, schemes)] if isinstance(schemes, Mapping) else names
+    plus = [postprocess and getattr(tableau_of(x).facts, "postprocessable", False) for x in found]
+    counts = np.array([[_steps_within(*x, budget) for budget in budgets] for x in zip(found, names, plus)], np.int32)
+    results = []
+    for _, problem in named:
+        y0, (span, _) = as_state(problem.y0), arguments.as_span(problem.t0, problem.t1)
+        arguments.require(span.length != 0, "A problem has t1 equal to t0, so there is no error. Give it a span.")
+        field = trace_field(problem.f, y0, problem.args)
+        stiff = partial(stiff_reference, problem.f, y0, problem.t0, problem.t1, problem.args)
+        otherwise = stiff if any(x.implicit for x in found) else None
+        solution = formula(problem.exact, y0) if problem.exact else reference_for(field, y0, span, 0.0, 0, otherwise)
+        results.append([_sweep(field, y0, span, solution(span.t1), *x) for x in zip(counts, found, plus)])
+    error, taken = np.array(results, float).transpose(2, 1, 0, 3)
+    steps = np.repeat(counts[:, None], len(named), 1)
+    return Comparison(tuple(names), tuple(name for name, _ in named), tuple(budgets), error, taken.astype(int), steps)
+
+
+def evals_per_step(scheme: Scheme) -> int:
+    return len(tableau_of(scheme).evaluated) * (_NEWTON_STEPS if scheme.implicit else 1)
+
+
+def _steps_within(scheme: Scheme, name: str, postprocess: bool, budget: int) -> int:
+    tableau, each = tableau_of(scheme), evals_per_step(scheme)
+    start, fewest = FixedExplicit(tableau, postprocess).start_evals, fewest_steps(tableau, postprocess)
+    if budget < (least := start + fewest * each):
+        raise ValueError(f"evals has {budget}, but {name} needs {least} for its start and first steps. Give more.")
+    return (budget - start) // each
+
+
+@partial(jax.jit, static_argnames=("scheme", "postprocess"))
+def _sweep(field: Field, y0: Tree, span: Span, end: Tree, counts: Array, scheme: Scheme, postprocess: bool) -> Tree:
+    """The errors and the evaluations."""
+    tableau = tableau_of(scheme)
+
+    def run(steps: Array) -> tuple[Array, Array]:
+        ivp = IVP(field, y0, span, steps=EqualSteps(steps)).packed(Flat.like(y0) if tableau.implicit else None)
+        found = run_scan(ivp, fixed_method(ivp, tableau, postprocess), first_failure())
+        return max_norm(subtract(end, found.y)), found.evals
+
+    return jax.lax.map(run, counts)
