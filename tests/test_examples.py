@@ -13,6 +13,7 @@ CLAIMS = {
     "sweep": (r"eis2: order ([\d.]+)", 2.9, 3.1),
     "fit_parameter": (r"length ([\d.]+)", 1.699999, 1.700001),
     "learn_scheme": (r"gain ([\d.]+)", 1.5, 1000),
+    "own_loop": (r"(?s)judged exactly.*pmatrix.*RK4.*gain ([\d.]+)", 1.5, 1000),
     "tailor_scheme": (r"share of ([\d.]+)", 0.3, 0.95),
     "bayesian_fit": (r"within ([\d.]+)", 0, 3),
     "inhibition": (r"eis2: .* slope ([\d.]+)", 0.9, 1.1),

@@ -1,14 +1,16 @@
 """The checks on what `learn` is given."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..integrate.methods import implicit_step
+from ..integrate.methods.step_tables import why_fixed
 from ..integrate.methods.tableau import tableau_of
 from ..integrate.problem.arguments import count, real, require
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme
+from ..studies.catalogue import named_problems
 from ..studies.problem import Problem
 from .objective import MEASURES, Measure
 from .penalties import Limits
@@ -16,11 +18,8 @@ from .penalties import Limits
 _EVALUATIONS = (400, 800)
 
 
-def as_problems(problems: Problem | Sequence[Problem]) -> list[Problem]:
-    found = list(problems) if isinstance(problems, Iterable) else [problems]
-    if not found or not all(isinstance(problem, Problem) for problem in found):
-        raise TypeError("problems must be a jaxeis.Problem(f, y0, t0, t1), or a sequence of one or more.")
-    return found
+def as_problems(problems: Problem | str | Sequence[Problem | str]) -> list[Problem]:
+    return [problem for _, problem in named_problems(problems)]
 
 
 def as_measure(error: str | Measure) -> Measure:
@@ -36,11 +35,13 @@ def as_tolerances(rtol: float | Sequence[float]) -> list[float]:
     return found
 
 
-def as_counts(steps: int | Sequence[int] | None, stages: int) -> list[int]:
+def as_counts(steps: int | Sequence[int] | None, stages: int, evaluations: int) -> list[int]:
     if steps is None:
-        return [evaluations // stages for evaluations in _EVALUATIONS]
+        return [budget // evaluations for budget in _EVALUATIONS]
     counts = [count("steps", n) for n in (steps if np.ndim(steps) else [steps])]  # type: ignore[union-attr]
-    require(min(counts, default=0) >= 2, "steps must hold one or more counts of at least 2, but it is {}.", steps)
+    least = -(-stages // evaluations) + 1
+    message = f"steps must hold one or more counts of at least {least}, but it is {{}}."
+    require(min(counts, default=0) >= least, message, steps)
     return counts
 
 
@@ -52,10 +53,35 @@ def as_limits(stability: tuple[float, float], size: float) -> Limits:
     return Limits(float(extents[0]), float(extents[1]), size)
 
 
-def as_stages(stages: int) -> int:
+def as_stages(stages: int | None, evaluations: int | None) -> tuple[int, int]:
     stages = count("stages", stages)
-    require(2 <= stages <= 8, "stages must be from 2 to 8, but it is {}.", stages)
-    return stages
+    evaluations = stages if evaluations is None else count("evaluations", evaluations)
+    most = 8 if evaluations == stages else 10
+    require(2 <= stages <= most, "stages must be from 2 to 8, or to 10 with fewer evaluations, but it is {}.", stages)
+    require(
+        2 <= evaluations <= stages, f"evaluations must be from 2 to the {stages} stages, but it is {{}}.", evaluations
+    )
+    return stages, evaluations
+
+
+def as_explicit_scheme(init: Scheme | str, parallel: bool, adaptive: bool) -> Scheme:
+    tableau = tableau_of(scheme := as_scheme(init))
+    require(
+        not scheme.implicit, "init is implicit. Pass implicit=True, or start from an explicit scheme such as 'eis3a'."
+    )
+    if adaptive and (cause := why_fixed(tableau)):
+        cure = "Start from a scheme such as 'accurate6'."
+        raise ValueError(f"rtol trains for adaptive steps, but init cannot change its step: {cause}. {cure}")
+    new = tableau.c[tableau.evaluated]
+    if len(new) < 2 or np.ptp(new) > 1 or len(set(tableau.c.tolist())) < scheme.stages or tableau.one_step:
+        raise ValueError(
+            "init needs two or more entries at distinct times within one step, and must be no Runge-Kutta method. "
+            "Start from a scheme such as 'eis3a', or give stages."
+        )
+    require(
+        tableau.R is None or not parallel, "parallel=True keeps R=None, but init has an R. Give stages in its place."
+    )
+    return scheme
 
 
 def check_origin(init: object, stages: object) -> None:

@@ -1,126 +1,194 @@
-"""A family of schemes in which every point inhibits its error.
+"""A family of explicit schemes in which every point has the same order. `learn` and `parametrize` both move in it.
 
 Given `c`, `R` and `A = 1 aᵀ`, truncation order `stages` fixes `B`, and C4 is linear in `a`. So a free vector
 is projected onto Σa = 1 and C4, and no optimizer can lose the order. A penalty could not do that: a
 residual of 1e-6 already costs it.
 
 A lower truncation order leaves free what `B` does to polynomials of higher degree, and C4 is linear in that too.
+An entry that is a copy from the step before has nothing free. What has no closed form is left to `further`.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
+from ..analysis.conditions import Conditions
+from ..analysis.cost import copied_entries
 from ..integrate.methods.step_tables import StepTables
 from ..integrate.methods.tableau import Tableau
 from ..runtime.arrays import Array, namespace
-from ..schemes.order import entry_defects, matching_B, power_weights, product, truncation_terms
-from ..schemes.scheme import Coefficients, Scheme, coefficients_of
+from ..schemes.order import entry_defects, matching_B, power_weights, product, tau_of, truncation_terms
+from ..schemes.scheme import Coefficients, Copies, Scheme, coefficients_of
+from .further import FurtherConditions, Projection
 
 _GAP = 1e-3
 
 
 class Point(NamedTuple):
-    """The free parameters."""
+    """The free parameters. They belong to the entries that are evaluated, and not to the copies."""
 
     c: Array
-    """All entries but the one held at 0; none if they are all held."""
+    """All but the one that is held; none if they are all held."""
     a: Array
     R: Array
-    """The entries below the diagonal, row by row; none for a parallel scheme."""
+    """The entries that are not held at zero, row by row."""
     B: Array
     """What `B` gives for each of `_unseen`, row by row."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Family:
     stages: int
     parallel: bool
     output: int
-    """The entry held at `c = 0`."""
-    earliest: float = -1.0
-    """The other entries lie within one step after this."""
+    """The entry whose time is held, at `origin`."""
+    earliest: float | None = -1.0
+    """The other entries that are evaluated lie within one step after this. None leaves them free."""
     spare: int = 0
     """The stages less the truncation order."""
     held: tuple[float, ...] | None = None
     """The other entries' times, if they may not move."""
+    copies: Copies = ()
+    coupled: tuple[tuple[int, int], ...] | None = None
+    """The places in `R` that may be other than zero. None stands for all between the entries that are evaluated."""
+    A: np.ndarray | None = None
+    """It is held as it is, unless its rows are one row on the entries that are evaluated."""
+    inhibits: bool = True
+    """Whether C4 is met in closed form."""
+    further: Projection | None = None
+    origin: float = 0.0
 
     @property
     def degree(self) -> int:
-        """The truncation order."""
+        """The truncation order that the closed form gives."""
         return self.stages - self.spare
+
+    @cached_property
+    def evaluated(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(self.stages), [i for i, _ in self.copies])
+
+    @property
+    def evaluations(self) -> int:
+        return len(self.evaluated)
+
+    @cached_property
+    def _places(self) -> tuple[np.ndarray, ...]:
+        """The rows and the columns of `Point.R`."""
+        lower = [(i, j) for i in self.evaluated for j in self.evaluated if j < i and not self.parallel]
+        return tuple(np.array(lower if self.coupled is None else self.coupled, int).reshape(-1, 2).T)
+
+    @staticmethod
+    def plain(stages: int, evaluations: int, parallel: bool, spare: int) -> "Family":
+        """With the entries in the order of their times, so that the copies come first."""
+        copies = tuple((i, i + evaluations) for i in range(stages - evaluations))
+        return Family(stages, parallel, stages - 1, spare=spare, copies=copies)
 
     @staticmethod
     def around(scheme: Scheme, spare: int = 0, hold: bool = False) -> tuple["Family", Point]:
-        """The family that is laid out like `scheme`, and its point nearest to it."""
-        A, B, c, R = coefficients_of(scheme)
-        stages, parallel = scheme.stages, not R.any()
-        if scheme.implicit:
-            raise ValueError("init is implicit. Pass implicit=True, or start from an explicit scheme such as 'eis3a'.")
-        if stages < 2 or np.ptp(c) > 1 or len(set(c)) < stages:
-            raise ValueError(
-                "init needs two or more entries at distinct times within one step. "
-                "Start from a scheme such as 'eis3a', or give stages."
-            )
-        if parallel and c[-1] == c.min():
-            family = Family(stages, parallel, stages - 1, 0.0, spare)
-        else:
-            family = Family(stages, parallel, int(c.argmax()), -1.0, spare)
-        free_R = np.zeros(0) if parallel else R[np.tril_indices(stages, -1)]
-        times = np.delete(c - c[family.output], family.output)
+        """The error inhibiting family that is laid out like `scheme`, and its point nearest to it."""
+        A, B, c, R = coefficients = coefficients_of(scheme)
+        copies, parallel = copied_entries(coefficients), not R.any()
+        new = np.setdiff1d(np.arange(len(c)), [*copies])
+        is_first = parallel and c[new[-1]] == c[new].min()  # The paper's schemes report their earliest entry.
+        output = int(new[-1] if is_first else new[c[new].argmax()])
+        coupled = tuple(zip(*(x.tolist() for x in np.nonzero(R))))
+        family = Family(len(c), parallel, output, 0.0 if is_first else -1.0, spare, None, (*copies.items(),), coupled)
+        times = c[new[new != output]] - c[output]
         if hold:
-            family, times = replace(family, held=tuple(times)), np.zeros(0)
-        return family, Point(times, A[family.output], free_R, (B @ _unseen(c, spare).T).ravel())
+            family, times = replace(family, held=tuple(times.tolist())), np.zeros(0)
+        return family, Point(times, A[output, new], R[family._places], (B[new] @ _unseen(c, spare).T).ravel())
+
+    @staticmethod
+    def holding(scheme: Scheme, hold: bool = False, bounded: bool = False) -> tuple["Family", Point]:
+        """The family that keeps all the conditions that `scheme` meets, and the point that is `scheme`."""
+        facts, (A, _, c, _) = Conditions(scheme), coefficients_of(scheme)
+        family, point = Family.around(scheme, max(len(c) - facts.truncation_order, 0), hold)
+        new = family.evaluated
+        shared = np.abs(A[new] - A[family.output]).max() <= facts.tolerance + 1e-15 and abs(point.a.sum() - 1) < 1e-5
+        shared = shared and not np.delete(A[new], new, 1).any()
+        closed = facts.error_inhibiting and shared and facts.truncation_order <= len(c)
+        changes = {"A": None if shared else A, "earliest": family.earliest if bounded else None}
+        family = replace(family, **changes, inhibits=closed, origin=float(c[family.output]))  # type: ignore[arg-type]
+        point = point if shared else point._replace(a=np.zeros(0))
+        if conditions := FurtherConditions.of(facts, family.degree, bool(closed)):
+            anchor, unravel = ravel_pytree(point)
+            further = Projection.at(
+                lambda x: conditions(family.coefficients(unravel(jnp.asarray(x)))), np.asarray(anchor)
+            )
+            return replace(family, further=further), point
+        return family, point
 
     def random(self, key: Array) -> Point:
         """A point with jittered, evenly spread times, and modest weights."""
-        keys, stages = jax.random.split(key, 4), self.stages
-        gaps = jax.random.uniform(keys[0], (stages,), minval=0.5, maxval=1.5)
-        count = 0 if self.parallel else stages * (stages - 1) // 2
+        keys, count = jax.random.split(key, 4), self.evaluations
+        gaps = jax.random.uniform(keys[0], (count,), minval=0.5, maxval=1.5)
         return Point(
-            c=self.earliest + jnp.cumsum(gaps)[:-1] / gaps.sum(),
-            a=jax.random.dirichlet(keys[1], jnp.ones(stages)),
-            R=(0.6 + jax.random.normal(keys[2], (count,))) * jax.random.uniform(keys[3]) * 2 / stages,
-            B=jnp.zeros(stages * self.spare),
+            c=jnp.cumsum(gaps)[: -1 if self.held is None else 0] / gaps.sum() + (self.earliest or 0),
+            a=jax.random.dirichlet(keys[1], jnp.ones(count)),
+            R=(0.6 + jax.random.normal(keys[2], self._places[0].shape)) * jax.random.uniform(keys[3]) * 2 / count,
+            B=jnp.zeros(count * self.spare),
         )
 
     def _within(self, c: Array) -> Array:
-        return namespace(c).clip(c, self.earliest + _GAP, self.earliest + 1 - _GAP)
+        return c if self.earliest is None else namespace(c).clip(c, self.earliest + _GAP, self.earliest + 1 - _GAP)
 
     def overshoot(self, point: Point) -> Array:
         """How far the free times are out of their range, where they are held at its edge."""
         return point.c - self._within(point.c)
 
+    def _nodes(self, point: Point) -> Array:
+        """With the output entry at 0. A copy stands a whole step before its source."""
+        others = self._within(point.c) if self.held is None else np.array(self.held, point.B.dtype)
+        sources, copied, lags = np.arange(self.stages), dict(self.copies), np.zeros(self.stages)
+        for _ in self.copies:
+            lags += np.isin(sources, [*copied])
+            sources = np.array([copied.get(i, i) for i in sources.tolist()])
+        new = namespace(point).insert(others, int(np.searchsorted(self.evaluated, self.output)), 0.0)
+        return new[np.searchsorted(self.evaluated, sources)] - lags
+
+    def _projected(self, point: Point) -> Point:
+        if self.further is None:
+            return point
+        vector, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), point))
+        return unravel(jnp.asarray(self.further(vector)))
+
     def coefficients(self, point: Point) -> Coefficients:
-        xp, stages = namespace(point), self.stages
-        others = self._within(point.c) if self.held is None else np.array(self.held, point.a.dtype)
-        c = xp.insert(others, self.output, 0.0)
-        R = np.zeros((stages, stages))
-        if not self.parallel:
-            place = np.zeros((stages, stages), int)
-            place[np.tril_indices(stages, -1)] = 1 + np.arange(len(point.R))
-            R = xp.append(0.0, point.R)[place]
-        a = point.a + (1 - point.a.sum()) / stages
-        if not self.spare:
-            defects = entry_defects(c, R)
-            direction = defects - defects.mean()
-            a = a - (a * defects).sum() * direction / (direction**2).sum()
-        A = xp.broadcast_to(a, (stages, stages))
+        return self._closed_form(self._projected(point))
+
+    def _closed_form(self, point: Point) -> Coefficients:
+        xp, stages, new, c = namespace(point), self.stages, self.evaluated, self._nodes(point)
+        place, spread = np.zeros((stages, stages), int), np.eye(stages)[:, new]
+        place[self._places] = 1 + np.arange(len(point.R))
+        R, is_new = xp.append(0.0, point.R)[place], spread.sum(1, keepdims=True)
+        A: Array | None = self.A
+        if A is None:
+            a = point.a + (1 - point.a.sum()) / len(new)
+            if self.inhibits and not self.spare:
+                defects = entry_defects(c, R)[new]
+                direction = defects - defects.mean()
+                a = a - (a * defects).sum() * direction / (direction**2).sum()
+            shifts = np.zeros((stages, stages))
+            shifts[tuple(np.array(self.copies, int).reshape(-1, 2).T)] = 1
+            A = shifts + is_new * product(spread, a)[None]
         B = matching_B(A, c, R)
         if self.spare:
             unseen, order = _unseen(c, self.spare), self.degree + 1
-            B = B + product(point.B.reshape(stages, -1) - product(B, unseen.T), unseen)
-            missed = (a * sum(truncation_terms(Coefficients(A, B, c, R), order))).sum()
-            B = B + missed / (order * (unseen[-1] * c**self.degree).sum()) * unseen[-1:]
-        return Coefficients(A, B, c, R)
+            B = B + product(product(spread, point.B.reshape(len(new), -1)) - product(B, unseen.T), unseen)
+            if self.inhibits:
+                missed = (A[self.output] * sum(truncation_terms(Coefficients(A, B, c, R), order))).sum()
+                B = B + missed / (order * (unseen[-1] * c**self.degree).sum()) * unseen[-1:]
+        return Coefficients(A, xp.where(is_new > 0, B, 0), c + self.origin, R)
 
     def tableau(self, coefficients: Coefficients) -> Tableau:
         A, B, c, R = coefficients
-        return Tableau(A, B, c, None if self.parallel else R, A[0], np.zeros(self.stages), self.output)
+        a, R = None if self.copies else A[0], None if self.parallel else R  # type: ignore[assignment]
+        return Tableau(A, B, c, R, a, np.zeros(self.stages), self.output, copies=self.copies)
 
     def members(self, point: Point) -> list[Coefficients]:
         """The schemes that a point stands for."""
@@ -137,7 +205,11 @@ class Family:
 
     def scheme(self, point: Point, name: str | None) -> Scheme:
         """The scheme at a known point, with its conditions solved in extended precision where there is one."""
-        A, B, c, R = (x.astype(float) for x in self.coefficients(Point(*(np.asarray(x, np.longdouble) for x in point))))
+        fine = Point(*(np.asarray(x, np.longdouble) for x in self._projected(point)))
+        A, B, c, R = rounded = [x.astype(float) for x in self._closed_form(fine)]
+        # What rounding takes from the sum of a row would bias every step, so the row's smallest entry makes it up.
+        missed, new = tau_of(Coefficients(*(x.astype(np.longdouble) for x in rounded)), 1), self.evaluated
+        B[new, abs(B[new]).argmin(1)] += missed[new].astype(float)
         return Scheme(A, B, c, None if self.parallel else R, name)
 
 

@@ -22,8 +22,8 @@ Measure = Callable[[Array], Array]
 Members = Sequence[Coefficients]
 """A scheme, and its companion if it has one."""
 
-# Chebyshev points over the first two steps, which hold every first block.
-_FIRST_POINTS = 1 - np.cos(np.pi * np.arange(24) / 23)
+# Chebyshev points, to be spread over the steps that hold the first block.
+_FIRST_POINTS = (1 - np.cos(np.pi * np.arange(24) / 23)) / 2
 # For `ModelObjective`: μ times the time between evaluations, and λ as a multiple of that frequency.
 _FREQUENCIES = np.array([0.05j, 0.1j, 0.2j])
 _JACOBIANS = np.array([0.9j, -0.9j, 0.3j, -0.3j, 0.1, -0.5])
@@ -65,7 +65,11 @@ class ModelObjective:
     def __call__(self, scheme: Coefficients, grid: None) -> Array:
         A, B, c, R = scheme
         # Without R a scheme is stable, and so of use, only at much shorter steps.
-        theta = (1.5 if self.family.parallel else len(c)) * _FREQUENCIES[:, None] * np.ones(len(_JACOBIANS))
+        theta = (
+            (1.5 if self.family.parallel else self.family.evaluations)
+            * _FREQUENCIES[:, None]
+            * np.ones(len(_JACOBIANS))
+        )
         z = (theta.imag * _JACOBIANS)[..., None, None]
         theta = theta[..., None, None]
         wave = jnp.exp(theta[..., 0] * c)
@@ -84,7 +88,10 @@ class EqualObjective:
     def __init__(self, problems: Joined, family: Family, steps: Sequence[int], measure: Measure) -> None:
         self.problems, self.family, self.steps, self.measure = problems, family, steps, measure
         self.field = trace_field(lambda t, y, _: problems.slope(t, y), problems.y0, None)
-        fractions = [np.append(_FIRST_POINTS, np.arange(2, count + 1)) / count for count in steps]
+        self.reach = -(-family.stages // family.evaluations)
+        """The steps that a block spans."""
+        self.first_points = (self.reach + 1) * _FIRST_POINTS
+        fractions = [np.append(self.first_points, np.arange(self.reach + 1, count + 1)) / count for count in steps]
         values = problems.solution(np.concatenate(fractions))
         self.floors = problems.floors(values)
         self.values = np.split(values, np.cumsum([len(x) for x in fractions])[:-1])
@@ -100,10 +107,10 @@ class EqualObjective:
         for count, values in zip(self.steps, self.values):
             first, wanted = values[: len(_FIRST_POINTS)], values[len(_FIRST_POINTS) :]
             # The span begins so that the output entries fall on the times n / count, whatever c is.
-            begin = (1 - tableau.lead) / count
+            begin = (self.reach - tableau.lead) / count
             span = Span(begin, 1.0, 1.0, 1 - begin)  # type: ignore[arg-type]
-            given = y0 + product(value_weights(_FIRST_POINTS, 1 + tableau.offsets), first - y0)
-            ivp = IVP(self.field, y0, span, steps=EqualSteps(count - 1), first_block=given).packed()
+            given = y0 + product(value_weights(self.first_points, self.reach + tableau.offsets), first - y0)
+            ivp = IVP(self.field, y0, span, steps=EqualSteps(count - self.reach), first_block=given).packed()
             found = trajectory(ivp, fixed_method(ivp, tableau))
             errors = self.problems.split(found - wanted, axis=1)
             logs += [jnp.log10(jnp.hypot(self.measure(part), floor)) for part, floor in zip(errors, self.floors)]

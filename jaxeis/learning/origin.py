@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..analysis.conditions import Conditions
+from ..analysis.cost import copied_entries
 from ..runtime.arrays import take
 from ..schemes.scheme import Scheme, coefficients_of
 from .family import Family, Point
@@ -16,6 +17,12 @@ from .penalties import Limits, size_bound
 class FromScheme:
     init: Scheme
     hold_nodes: bool
+    is_special: bool
+    """Whether to keep a truncation order above the stages, or EIS+, which the usual family would not have."""
+
+    @property
+    def evaluations(self) -> int:
+        return self.stages - len(copied_entries(coefficients_of(self.init)))
 
     @property
     def stages(self) -> int:
@@ -36,7 +43,10 @@ class FromScheme:
         return max(min(Conditions(self.init).truncation_order, self.stages), 1)
 
     def starts(self, degree: int) -> tuple[Family, Point]:
-        family, point = Family.around(self.init, self.stages - degree, self.hold_nodes)
+        if self.is_special:
+            family, point = Family.holding(self.init, self.hold_nodes, bounded=True)
+        else:
+            family, point = Family.around(self.init, self.stages - degree, self.hold_nodes)
         return family, take(point, None)
 
     def reach(self, limits: Limits) -> np.ndarray:
@@ -48,20 +58,27 @@ class FromScheme:
 @dataclass(frozen=True)
 class FromNothing:
     stages: int
+    evaluations: int
     parallel: bool
     seed: int
     number: int
+    layout: Scheme | None = None
+    """The scheme whose nodes and copies are held, if any."""
 
     @property
     def size(self) -> float:
-        return 3.0**self.stages if self.parallel else max(4.0, 3.0 * self.stages - 14)
+        if self.parallel:
+            return 3.0**self.stages
+        return max(4.0, 3.0 * self.stages - 14) * self.stages / self.evaluations
 
     @property
     def highest_degree(self) -> int:
         return self.stages
 
     def starts(self, degree: int) -> tuple[Family, Point]:
-        family = Family(self.stages, self.parallel, self.stages - 1, spare=self.stages - degree)
+        family = Family.plain(self.stages, self.evaluations, self.parallel, self.stages - degree)
+        if self.layout is not None:
+            family = Family.around(self.layout, family.spare, hold=True)[0]
         return family, jax.device_get(jax.vmap(family.random)(jax.random.split(jax.random.key(self.seed), self.number)))
 
     def reach(self, limits: Limits) -> np.ndarray:

@@ -18,7 +18,7 @@ _REAL_EXTENT = 2.0
 """The least that it keeps. The steps that it takes keep as much more as the model needs."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Pair(Family):
     """In a point, the companion's `a`, `R` and `B` follow the leader's."""
 
@@ -33,7 +33,7 @@ class Pair(Family):
         return pair, Point(point.c, *map(np.append, point[1:], own[1:]))
 
     def _split(self, point: Point) -> tuple[Point, Point]:
-        ends = (self.stages, 0 if self.parallel else self.stages * (self.stages - 1) // 2, self.stages * self.spare)
+        ends = (self.evaluations, len(self._places[0]), self.evaluations * self.spare)
         first, second = zip(*((x[:end], x[end:]) for x, end in zip(point[1:], ends)))
         return Point(point.c, *first), Point(point.c, *second)
 
@@ -56,7 +56,11 @@ def where_it_pays(
 ) -> tuple[Family, Point, list[Limits]]:
     """The family, its start and each member's limits: with the companion of `init`, if that saves evaluations."""
     team = with_companion(init)
-    if team.companion is None or cases.evals(team) > _SAVING * cases.evals(family.scheme(take(points, 0), None)):
+    if (
+        team.companion is None
+        or family.further
+        or cases.evals(team) > _SAVING * cases.evals(family.scheme(take(points, 0), None))
+    ):
         return family, points, [limits]
     pair, point = Pair.of(family, take(points, 0), team.companion)
     size = size_bound(coefficients_of(team.companion), limits.size)

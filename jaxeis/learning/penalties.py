@@ -27,7 +27,7 @@ class Limits(NamedTuple):
 def coefficient_sizes(scheme: Coefficients) -> Array:
     """What the bound on size applies to: Σ|a|, and each entry of `B` and `R`."""
     return jnp.concatenate(
-        [magnitude(scheme.A[0]).sum()[None], magnitude(scheme.B).ravel(), magnitude(scheme.R).ravel()]
+        [magnitude(scheme.A).sum(1).max()[None], magnitude(scheme.B).ravel(), magnitude(scheme.R).ravel()]
     )
 
 

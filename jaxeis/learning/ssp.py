@@ -36,10 +36,10 @@ class Convexity:
     """The constraints on a vector that holds a point of the family, and then the coefficient r."""
 
     def __init__(self, family: Family, like: Point) -> None:
-        self.family, self._ends, stages = family, np.cumsum([*map(len, like)])[:-1].tolist(), family.stages
-        # The other weights are zero whatever the point.
-        self._free = np.hstack([np.ones((stages, 2 * stages), bool), np.tri(stages, k=-1, dtype=bool)])
-        self._free[:, 2 * stages :] &= not family.parallel
+        self.family, self._ends = family, np.cumsum([*map(len, like)])[:-1].tolist()
+        # The other weights are zero, or one, whatever the point.
+        nearby = family.coefficients(Point(*(x + 1e-3 * np.cos(np.arange(len(x))) for x in like)))
+        self._free = np.asarray(shu_osher_weights(nearby, np.array(0.3))) % 1 != 0
         self._slack, self._slopes = jax.jit(self._constraints), jax.jit(jax.jacfwd(self._constraints))
 
     def point(self, vector: Array) -> Point:
@@ -47,7 +47,7 @@ class Convexity:
 
     def coefficient(self, point: Point) -> float:
         with np.errstate(all="ignore"):
-            scheme = self.family.coefficients(point)
+            scheme = jax.device_get(self.family.coefficients(point))
         return ssp_coefficient(scheme, 1e-13) if np.isfinite(scheme.B).all() else 0.0
 
     def _constraints(self, vector: Array) -> Array:
@@ -60,7 +60,7 @@ class Convexity:
         self, loss: Callable[[np.ndarray], tuple[float, np.ndarray]], point: Point, r: float, least: float, steps: int
     ) -> Point:
         """From `point` and `r`, with r held to at least `least`. `loss` gives its value and gradient."""
-        vector, earliest = np.concatenate([*point, [r]]), self.family.earliest
+        vector, earliest = np.concatenate([*point, [r]]), self.family.earliest or 0
         bounds = [(earliest + _GAP, earliest + 1 - _GAP)] * len(point.c)
         bounds += [(-np.inf, np.inf)] * (len(vector) - len(bounds) - 1) + [(least, self.family.stages)]
         constraints = {"type": "ineq", "fun": self._slack, "jac": lambda x: np.array(self._slopes(x))}

@@ -8,7 +8,7 @@ excites it again, unless the scheme is chosen against that too.
 import numpy as np
 
 from ..integrate.methods.implicit_step import ImplicitTables
-from ..schemes.order import truncation_vector
+from ..schemes.order import tau_of
 from ..schemes.scheme import Coefficients
 
 _FREQUENCIES = np.geomspace(0.2, 60, 48)
@@ -71,5 +71,5 @@ def model_error(scheme: Coefficients) -> float:
     theta, z, eye = 0.5j, np.array([-0.3, 0.3j, -0.3j, 1j, -1j, -1.0, -5.0, 5j])[:, None, None], np.eye(len(c))
     defect = (np.exp(theta) * (eye - theta * R) - A) @ np.exp(theta * c)
     errors = np.linalg.solve(np.exp(theta) * (eye - z * R) - A, defect[:, None])[:, -1]
-    local = 0.1 * abs(theta) ** len(c) * truncation_vector(scheme, len(c))
+    local = 0.1 * abs(theta) ** len(c) * tau_of(scheme, len(c))
     return float(np.log10((abs(errors) ** 2).mean() + (local**2).mean()) / 2)

@@ -4,6 +4,7 @@ Much of a stiff solve's cost lies in what has no derivative: rejected steps, res
 part is CMA-ES, which needs none, and runs the solver exactly as `solve` does.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -13,12 +14,17 @@ from scipy.optimize import minimize
 from ..analysis.conditions import Conditions
 from ..analysis.stability import stability_angle
 from ..schemes.catalogue import STIFF, get_scheme
-from ..schemes.scheme import Coefficients, coefficients_of
+from ..schemes.scheme import Coefficients, Scheme, coefficients_of
+from ..studies.problem import Problem
+from . import arguments
+from .objective import Measure
 from .progress import Progress
+from .shortfalls import warn_unless_better
 from .stiff_cases import StiffCases
 from .stiff_family import StiffFamily
 from .stiff_model import margins, model_error
 
+_TOLERANCES = (1e-4, 1e-8)
 _SCATTER, _FIRST_SPREAD = 0.1, 0.01
 """Of the random starts about the middle of the family, and of the first generation about its start."""
 _STRICTNESS, _SCOUTING = (0.1, 0.5, 1.0), 60
@@ -105,3 +111,40 @@ class StiffSearch:
         """The evaluations of the best scheme over the default's, at tolerances that the search has not seen."""
         assert self.best is not None
         return float(10 ** self._costs(self.family.coefficients(self.best), self._drawn()).mean())
+
+
+def learn_implicit(
+    problems: list[Problem],
+    measure: Measure,
+    bar: Progress,
+    init: Scheme | str | None,
+    stages: int | None,
+    seed: int,
+    starts: int,
+    generations: int,
+    rtol: float | Sequence[float] | None,
+    size: float | None,
+    name: str | None,
+) -> tuple[Scheme, np.ndarray, bool, float | None]:
+    """The fields of a `Learned`, for `learn(implicit=True)`."""
+    arguments.check_origin(init, stages)
+    first = None if init is None else arguments.as_stiff_scheme(init)
+    family = StiffFamily(arguments.as_stiff_stages(stages if first is None else first.stages))
+    size = arguments.as_limits((0, 0), 4.0 if size is None else size).size
+    cases = StiffCases(problems, arguments.as_tolerances(_TOLERANCES if rtol is None else rtol), measure, seed)
+    search, cost, interrupted = StiffSearch(family, cases, size, seed, bar), None, False
+    try:
+        if first is None:
+            search.scout(family.middle(), -(-starts // 8))
+        elif not search.rate(family.point(first)):
+            search.scout(family.point(first), 1)
+        if search.best is None:
+            cure = "Give another seed, or a larger max_coefficient."
+            raise ValueError(f"No start led to an A-stable scheme of {family.stages} stages. {cure}")
+        search.train(generations)
+        warn_unless_better(cost := search.cost(), STIFF)
+    except KeyboardInterrupt:
+        if search.best is None:
+            raise
+        interrupted = True
+    return family.scheme(search.best, name), np.array(search.history), interrupted, cost

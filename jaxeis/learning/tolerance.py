@@ -71,7 +71,7 @@ class ToleranceObjective:
             as_accuracy(self.cases.rtol(case), None, None, None, case.y0)[0],
         )
         ivp = IVP(field, case.y0, as_span(0.0, 1.0)[0], accuracy=accuracy).packed()
-        method = AdaptiveExplicit(tables=tables, limits=replace(step_limits(MOST_STEPS), second_start=False))
+        method = AdaptiveExplicit(tables=tables, limits=replace(step_limits(tables, MOST_STEPS), second_start=False))
         loop = SolveLoop(Options(max_steps=MOST_STEPS), ivp, method, jnp.int32(0))
 
         def step(carry: Tree) -> Tree:
