@@ -14,6 +14,7 @@ PARTS = [
     "models",
     "stiff",
     "evaluations",
+    "tight",
     "tailoring",
     "wild",
     "accuracy",

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxeis
 from jaxeis import Problem, Scheme
+from jaxeis.studies.comparison import evals_per_step
 from jaxeis.studies.problems import CLASSIC_HELD_OUT, CLASSIC_VALIDATION
 from jaxeis.studies.tables import table
 
@@ -19,6 +21,8 @@ from .methods import RK4, Method, cheapest, ours, peer
 
 BUDGETS = [300, 424, 600, 848, 1200, 1696]
 REPORTED = [300, 600, 1200]
+_PEER_METHODS = Path(__file__).parents[2] / "shared" / "peer-methods"
+"""The parallel peer methods of Schmitt, Weiner and Jebens, as scheme files. They are left out where this is missing."""
 
 
 @cache
@@ -28,7 +32,10 @@ def runner(method: Method, problem: Problem) -> Callable[[Any], Any]:
 
 def block_error(scheme: Scheme, postprocess: bool, problem: Problem, evals: int) -> float:
     """From an exact first block, whose slopes count among the evaluations."""
-    steps, solution = evals // scheme.stages - (scheme.R is not None), scipy_solution(problem)
+    steps, solution = (
+        (evals - scheme.stages * (scheme.R is not None)) // evals_per_step(scheme),
+        scipy_solution(problem),
+    )
     span = (problem.f, problem.y0, problem.t0, problem.t1)
     return end_error(problem, jaxeis.solve(*span, steps, scheme, start=solution, postprocess=postprocess).y)
 
@@ -45,7 +52,14 @@ def evals_to_reach(method: Method, problem: Problem, target: float) -> int:
 def draw(errors: dict[str, list[float]]) -> None:
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
     axes = figure.subplots()
-    styles = {"accurate6": "#0072B2", "eis3b": "#56B4E9", "Dopri8": "#D55E00", "Tsit5": "#E69F00", "RK4": "0.45"}
+    styles = {
+        "precise9": "#009E73",
+        "accurate6": "#0072B2",
+        "eis3b": "#56B4E9",
+        "Dopri8": "#D55E00",
+        "Tsit5": "#E69F00",
+        "RK4": "0.45",
+    }
     for name, colour in styles.items():
         axes.loglog(
             BUDGETS, errors[name], "o-", color=colour, markersize=4, linewidth=2.5 if name == "accurate6" else 1.3
@@ -69,8 +83,8 @@ def main(files: Sequence[str] = (), problem_set: str = "held_out") -> None:
     problems = list((CLASSIC_HELD_OUT if problem_set == "held_out" else CLASSIC_VALIDATION).values())
 
     schemes = [
-        *map(jaxeis.get_scheme, ["accurate6", "cheap4", "wide3", "parallel5", "eis3b"]),
-        *map(jaxeis.load_scheme, files),
+        *map(jaxeis.get_scheme, ["precise9", "accurate6", "cheap4", "wide3", "parallel5", "eis3b"]),
+        *map(jaxeis.load_scheme, [*files, *sorted(map(str, _PEER_METHODS.glob("*.json")))]),
     ]
     measures = {str(s.name): partial(block_error, s, jaxeis.analyze(s).postprocessable) for s in schemes}
     for method, per_step in ((peer("Dopri8", False), 13), (peer("Tsit5", False), 6), (RK4, 4)):
@@ -83,6 +97,8 @@ def main(files: Sequence[str] = (), problem_set: str = "held_out") -> None:
         for name, values in errors.items()
     ]
     print(table(["evaluations", *map(str, REPORTED), "over accurate6, at 600 and 1200"], rows, left=1))
+    gain = errors["accurate6"][BUDGETS.index(1200)] / errors["precise9"][BUDGETS.index(1200)]
+    print(f"\nAt 1200 evaluations, accurate6 has {gain:.1f} times the error of precise9.")
     draw(errors)
     mine, theirs = (found[name][[BUDGETS.index(600), BUDGETS.index(1200)]] for name in ("parallel5", "eis3b"))
     stable = np.isfinite(mine).all(0)

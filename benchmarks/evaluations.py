@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 from jaxeis import Problem
 from jaxeis.studies.detest import DETEST, TRAINED_ON_THE_EQUATION
-from jaxeis.studies.problems import HELD_OUT, VARYING
+from jaxeis.studies.problems import CLASSIC_HELD_OUT, HELD_OUT, VARYING
 from jaxeis.studies.tables import table
 
 from .common import end_error, geometric_mean, save
@@ -61,11 +61,12 @@ def evals_at(points: np.ndarray, target: float) -> float:
 
 
 def held_out() -> dict[str, Any]:
-    costs, lsoda, rows = {}, {}, []
+    costs, lsoda, precise, rows = {}, {}, {}, []
     for name, problem in HELD_OUT.items():
         found = [curve(method, problem) for method in (ours(), *map(peer, PAIRS))]
         costs[name] = np.array([[evals_at(points, x) for x in UNSEEN] for points in found])
         lsoda[name] = np.array([evals_at(points, x) for points in [lsoda_curve(problem)] for x in UNSEEN])
+        precise[name] = np.array([evals_at(points, x) for points in [curve(ours("precise9"), problem)] for x in UNSEEN])
         jax.clear_caches()
     ratios = np.array([x[0] / np.fmin.reduce(x[1:]) for x in costs.values()])
     for (name, x), ratio in zip(costs.items(), ratios):
@@ -79,6 +80,10 @@ def held_out() -> dict[str, Any]:
     each = np.array([costs[name][0] / x for name, x in lsoda.items()])
     for label, f in (("mean over LSODA", geometric_mean), ("worst over LSODA", max)):
         rows.append([label, *(f"{f(x[np.isfinite(x)]):.2f}" for x in each.T)])
+    each = np.array([x / np.fmin.reduce(costs[name][1:]) for name, x in precise.items()])
+    for label, chosen in (("all", each), ("the classic ten", each[: len(CLASSIC_HELD_OUT)])):
+        rows.append([f"precise9, mean of {label}", *(f"{geometric_mean(x):.2f}" for x in chosen.T)])
+    rows.append(["precise9, worst", *(f"{x.max():.2f}" for x in each.T)])
     print("Our evaluations over those of each model's best pair, at equal error.")
     print(table(["model", *map("{:.0e}".format, UNSEEN)], rows, left=4), end="\n\n")
     return {name: [*x.tolist(), lsoda[name].tolist()] for name, x in costs.items()}
