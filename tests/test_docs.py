@@ -1,5 +1,6 @@
 import inspect
 import re
+import runpy
 import shlex
 
 import pytest
@@ -8,11 +9,17 @@ from support import ROOT
 import jaxeis
 from jaxeis.cli import _parser
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
@@ -23,8 +30,9 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_commands_and_files_on_a_page_are_valid(page, tmp_path):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        assert (linked := page.parent / (target or page.name)).exists(), target
+        assert not anchor or anchor in anchors(linked), f"{target}#{anchor}"
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("jaxeis "):
             assert _parser().parse_args(shlex.split(line, comments=True)[1:]).command
@@ -33,7 +41,16 @@ def test_links_commands_and_files_on_a_page_are_valid(page, tmp_path):
         assert jaxeis.analyze(jaxeis.load_scheme(tmp_path / "scheme.json")).error_inhibiting
 
 
-def test_every_public_name_has_a_docstring_and_a_place_in_the_manual():
-    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    for name in jaxeis.__all__:
-        assert inspect.getdoc(getattr(jaxeis, name)) and name in manual, name
+def test_the_reference_is_up_to_date():
+    made = runpy.run_path(str(ROOT / "docs/make_reference.py"))["page"]()
+    assert made == (ROOT / "docs/reference.md").read_text(encoding="utf-8"), "Run python docs/make_reference.py."
+
+
+@pytest.mark.parametrize("name", jaxeis.__all__)
+def test_a_docstring_names_every_argument_and_field(name):
+    item = getattr(jaxeis, name)
+    text = inspect.getdoc(item)
+    assert text
+    if "Args:" in text or "Attributes:" in text:
+        given = [x for x in inspect.signature(item).parameters if not x.startswith("_")]
+        assert not [x for x in given if not re.search(rf"^    (\w+, )*{x}(, \w+)*:", text, re.M)]
