@@ -39,7 +39,7 @@ GOOD = {"f": riccati, "y0": jnp.ones(2), "t0": 0.0, "t1": 1.0}
         ({"atol": np.nan}, "atol is nan"),
         ({"start": lambda t: t}, "start applies only to equal steps"),
         ({"steps": 5, "start": lambda t: t}, "start returned shape"),
-        ({"scheme": "rk4"}, "Unknown scheme"),
+        ({"scheme": "rk44"}, "Unknown scheme"),
         ({"ts": [0.5, 1.5]}, "outside the span"),
         ({"ts": [0.5, 0.4]}, "out of order"),
         ({"ts": 0.5}, "one-dimensional"),

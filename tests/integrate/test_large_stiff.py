@@ -151,6 +151,7 @@ def test_it_switches_at_a_known_loose_tolerance_too():
     assert factorizations[0] == 0 < factorizations[1]
 
 
+@pytest.mark.exhaustive
 def test_odeint_switches_and_has_a_gradient_across_the_switch():
     def end(size):
         return odeint(

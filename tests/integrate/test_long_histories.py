@@ -29,6 +29,7 @@ def test_precise9_reaches_a_tight_error_in_fewer_evaluations_than_accurate6():
 
 
 @pytest.mark.parametrize("size", [1, 300], ids=["written out", "in a loop"])
+@pytest.mark.exhaustive(keep=["in a loop"])
 def test_its_gradient_passes_through_a_jump_and_an_event(size):
     def landing(rate):
         options = {"jump_ts": [1.0], "on_jump": lambda i, y, _: 2 * y, "events": Event(lambda t, y, _: y.mean() - 1e-2)}

@@ -31,6 +31,7 @@ def test_stiff6_has_order_six_and_damps_the_whole_imaginary_axis():
     [(mount, 2, (1e3, 0.01), True), (mount, 2, (1e4, 1e-3), "auto"), (row_of_masses, 40, None, True)],
     ids=["mount", "found unasked", "row"],
 )
+@pytest.mark.exhaustive(keep=["found unasked", "row"])
 def test_a_lightly_damped_mode_costs_little_more_than_in_radau(f, size, args, stiff):
     found = solve(f, jnp.zeros(size), 0.0, 10.0, args=args, rtol=1e-6, stiff=stiff)
     radau = scipy_solve(f, np.zeros(size), 0.0, 10.0, args, "Radau", 1e-6)

@@ -32,7 +32,7 @@ def facts(scheme):
     "name",
     ["eis3a", "butcher", "stable4", "precise9", *FILES, "accurate6", "ssp4", "EIS+", "adams", "EPP6j1", "EPP4y2"],
 )
-@pytest.mark.exhaustive(keep=["eis3a", "butcher", "stable4", "precise9", "eEIS3s6p"])
+@pytest.mark.exhaustive(keep=["stable4", "precise9", "eEIS3s6p"])
 def test_every_value_keeps_what_the_scheme_had(name):
     scheme = scheme_for(name)
     parameters, build = parametrize(scheme)
@@ -44,6 +44,7 @@ def test_every_value_keeps_what_the_scheme_had(name):
     assert_close(jax.tree.leaves(jax.jit(build)(values / 3000)), jax.tree.leaves(build(values / 3000)), 1e-8)
 
 
+@pytest.mark.exhaustive
 def test_adam_lowers_the_error_and_keeps_the_order():
     def loss(parameters):
         found = jax.vmap(lambda t1: solve(riccati, 1.0, 0.0, t1, 40, build(parameters)).y - reciprocal(t1))
@@ -59,7 +60,7 @@ def test_adam_lowers_the_error_and_keeps_the_order():
 
 
 @pytest.mark.parametrize(("name", "mode"), [("precise9", {"rtol": 1e-6}), ("eSSPEIS3s4p", {"steps": 20})], ids=str)
-@pytest.mark.exhaustive(keep=["precise9-{'rtol': 1e-06}"])
+@pytest.mark.exhaustive
 def test_a_traced_scheme_solves_like_a_known_one_and_has_its_derivative(name, mode):
     parameters, build = parametrize(scheme_for(name))
     along = np.cos(np.arange(len(parameters)))
@@ -86,6 +87,7 @@ def test_the_truncation_vector_is_the_papers():
 
 
 @pytest.mark.parametrize("name", ["cheap4", "precise9"])
+@pytest.mark.exhaustive(keep=["cheap4"])
 def test_the_spectral_radius_has_the_derivative_of_its_differences(name):
     (parameters, build), z = parametrize(name), np.array([0, -0.3, 0.3j, -1 + 1j, -3])
     along = np.cos(np.arange(len(parameters)))
@@ -113,6 +115,7 @@ def test_learn_keeps_what_its_start_had(name):
     assert analyze(found).ssp_coefficient >= 0.99 * analyze(scheme).ssp_coefficient
 
 
+@pytest.mark.filterwarnings("ignore:The best scheme")
 def test_learn_says_what_it_drops():
     with pytest.warns(UserWarning, match="drops the EIS\\+ conditions"):
         learn("riccati", init=EIS_PLUS, truncation_order=2, iterations=2, polish=0, steps=20)

@@ -39,6 +39,7 @@ def solver_for(f, y=Y):
 
 
 @pytest.mark.parametrize("name", CHAINED | OTHERS)
+@pytest.mark.exhaustive(keep=[name for name in CHAINED | OTHERS if name != "scalars"])
 def test_the_pattern_and_the_entries_are_the_jacobians(name):
     f = (CHAINED | OTHERS)[name]
     solver, wanted = solver_for(f), np.asarray(jax.jit(jax.jacfwd(f))(Y))

@@ -63,6 +63,7 @@ def test_a_learned_scheme_meets_its_order_conditions_in_exact_arithmetic(name):
 
 
 @pytest.mark.parametrize("name", LEARNED)
+@pytest.mark.exhaustive(keep=["accurate6", "cheap4", "precise9", "ssp4"])
 def test_a_learned_scheme_shows_its_order_in_a_sweep(name):
     steps = [16, 24, 32] if name in ("accurate6", "stable6", "wave6") else [48, 64, 96]  # Short of round-off.
     steps = [24, 32, 48] if name in ("precise9", "stable7") else steps

@@ -44,6 +44,6 @@ def test_bad_input_names_its_cause(arguments, cause):
 
 
 def test_a_study_says_when_it_is_not_yet_asymptotic():
-    early, late = (convergence(riccati, 1.0, 0.0, 4.0, x, "eis3a", reciprocal) for x in ([20, 24], [800, 1600]))
+    early, late = (convergence(riccati, 1.0, 0.0, 4.0, x, "rk4", reciprocal) for x in ([3, 4], [200, 400]))
     assert "in theory, order 4" in str(late) and late.asymptotic and "asymptotic" not in str(late)
     assert early.asymptotic is False and "not yet asymptotic" in str(early)

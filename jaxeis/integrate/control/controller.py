@@ -26,6 +26,8 @@ class StepLimits:
     """The same between two starts."""
     handover: float
     """The same for the first step after a start."""
+    pace: float = 1.0
+    """The share of its usual changes that the controller makes. A long history is slow to show their effect."""
     least_growth: float = 1.0
     """A step that could grow by less stays as it is."""
     restart_growth: float = inf
@@ -148,8 +150,8 @@ def _after_step(last: Controller, limits: StepLimits, accepted: Array, ideal: Ar
     # Where the error is rising, the ideal step is taken to go on falling (Gustafsson's predictive control). That saves
     # the rejections on the way into a fast phase.
     trend = jnp.clip(ideal - last.ideal_change + last.change, log(constants.STEEPEST_TREND), 0)
-    change = jnp.minimum(ideal, constants.GROWTH_DAMPING * ideal)
-    change += jnp.where((ideal < last.ideal_change) & ~cautious, trend, 0)
+    change = jnp.minimum(ideal, limits.pace * constants.GROWTH_DAMPING * ideal)
+    change += jnp.where((ideal < last.ideal_change) & ~cautious, limits.pace * trend, 0)
     change *= 1 - constants.HELD_DAMPING * jnp.minimum(last.held * (1 / constants.HELD_FULLY_DAMPED), 1)
     change = jnp.where(accepted, change, ideal)
     change = jnp.clip(change, log(constants.SMALLEST_RATIO), jnp.where(cautious, jnp.float32(0), log(limits.growth)))

@@ -37,7 +37,7 @@ def step_limits(tables: StepTables, max_steps: int, compensated_time: bool = Fal
     growth, share = constants.EXPLICIT_GROWTH, tables.evals / len(tables.nodes)
     growths = {"growth": growth**share, "start_growth": growth, "handover": growth * share}
     return StepLimits(
-        **growths, explicit=True, second_start=True, compensated_time=compensated_time, max_steps=max_steps
+        **growths, pace=share, explicit=True, second_start=True, compensated_time=compensated_time, max_steps=max_steps
     )
 
 

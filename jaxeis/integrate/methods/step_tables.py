@@ -182,7 +182,7 @@ def _step(
         leading = tau * factorial(degree) + _STAND_IN * leading
     contrast = leading - leading.mean()
     # A long history takes shorter steps, and more of their errors add up. The factor keeps what a tolerance means.
-    contrast = contrast / abs(contrast).sum() * (stages / evals) ** 2
+    contrast = contrast / abs(contrast).sum() * (stages / evals)
     missed = xp.stack([product(defects - defects[:1], a) * mends, product(defects, contrast)], axis=1)
 
     # Each entry, carried to the step's end along the new slopes, estimates the state there. Their mean under `a` is

@@ -99,7 +99,8 @@ def with_schemes(options: Options, ivp: IVP, scheme: Scheme, is_default: bool, a
         return options
     if ivp.accuracy is None or scheme.implicit and not automatic:
         return replace(options, scheme=scheme)
-    leader, *companions = members(default_for(ivp.accuracy.known_rtol(), _is_costly(ivp)) if is_default else scheme)
+    default = default_for(ivp.accuracy.known_rtol(), _is_costly(ivp) and not automatic)
+    leader, *companions = members(default if is_default else scheme)
     return replace(options, scheme=leader, companions=tuple(companions), stiff_scheme=scheme if automatic else None)
 
 
