@@ -79,7 +79,8 @@ def run(options: Namespace) -> tuple[str, Any]:
     notes = {"command": _command(options)} | ({"note": "interrupted"} if result.interrupted else {})
     save_scheme(result.scheme, options.out, notes=notes)
     report, history = analyze(result.scheme), result.history.tolist()
-    lines = [str(report), *([f"Loss (mean log10 error): {history[0]:.2f} to {history[-1]:.2f}."] if history else [])]
+    loss = "log10 of the evaluations over the default's" if options.implicit else "mean log10 error"
+    lines = [str(report), *([f"Loss ({loss}): {history[0]:.2f} to {history[-1]:.2f}."] if history else [])]
     if result.cost is not None:
         lines.append(f"On held-back starts it needs {result.cost:.2f} of the default's evaluations.")
     lines.append(

@@ -35,9 +35,10 @@ class Learned:
     Attributes:
         scheme: the best scheme found.
         history: its loss after each iteration through the solver, shape (iterations,): the mean of
-            log10(error), plus any penalty.
+            log10(error), plus any penalty. With `implicit`, it is log10 of the evaluations over the default's.
         interrupted: whether Ctrl-C ended the search early.
         cost: with `rtol`, its evaluations over the default's at equal error, on starts that it was not trained on.
+            With `implicit`, the same at tolerances that it was not trained at.
     """
 
     scheme: Scheme

@@ -17,8 +17,7 @@ from ..integrate.problem.flat import Flat
 from ..integrate.problem.ivp import IVP
 from ..integrate.problem.options import Options
 from ..runtime.arrays import Array
-from ..schemes.catalogue import STIFF as REFERENCE
-from ..schemes.catalogue import get_scheme
+from ..schemes.catalogue import STIFF, get_scheme
 from ..schemes.scheme import Coefficients, coefficients_of
 from ..studies.problem import Problem
 from . import joined
@@ -54,7 +53,7 @@ class _Model:
     def __init__(self, problem: Problem, tightest: float, measure: Measure) -> None:
         self.flat, self.measure = joined.flatten(problem), measure
         self._run, self.peaks = jax.jit(jax.vmap(self._solve, (None, 0, None))), np.ones(len(self.flat.y0))
-        tables = tables_of(coefficients_of(get_scheme(REFERENCE)))
+        tables = tables_of(coefficients_of(get_scheme(STIFF)))
         for rtol in (1e-7, max(1e-3 * tightest, 1e-13)):  # The first run only finds the peaks.
             self.wanted = np.asarray(self._run(tables, np.full(LANES, rtol), self.peaks)[0][0])
             if not np.isfinite(self.wanted).all():

@@ -20,7 +20,7 @@ def _product(left: Array, right: Array) -> Array:
 
 
 def _small_inverse(a: Array) -> tuple[Array, Array]:
-    """And how many pivots were negative."""
+    """The inverse of one block, and how many of its pivots were negative."""
     index, negative = np.arange(BLOCK), jnp.int32(0)
     for k in range(BLOCK):
         negative += a[k, k] < 0
@@ -30,7 +30,7 @@ def _small_inverse(a: Array) -> tuple[Array, Array]:
 
 
 def inverse(matrix: Array) -> tuple[Array, Array]:
-    """And how many pivots were negative. The size must be a multiple of `BLOCK`."""
+    """The inverse, and how many pivots were negative. The size must be a multiple of `BLOCK`."""
 
     def eliminate(carry: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
         a, negative = carry

@@ -16,10 +16,15 @@ MOST_ENTRIES = 3 * 10**7
 """Of the factors, and of the Jacobian's products with the colours."""
 LARGEST_TAIL = 512
 """A larger one would not stay in the cache."""
-_DENSE_PRODUCT, _DENSE_PIVOT, _DENSE_ENTRY = 0.08, 40.0, 0.2
-"""In multiplications of the sparse loops, the tail's costs: for each of its own, for each pivot, and in a solve."""
+# The costs of the tail, each in multiplications of the sparse loops.
+_DENSE_PRODUCT = 0.08
+"""Of one multiplication in inverting it."""
+_DENSE_PIVOT = 40.0
+"""Of the rest of the work for one of its pivots."""
+_DENSE_ENTRY = 0.2
+"""Of one of its entries in a solve."""
 _SOLVES = 6
-"""For each factorization."""
+"""The solves that a factorization usually serves."""
 _ORDERING = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
@@ -27,10 +32,10 @@ class Triangle(NamedTuple):
     """The entries of a factor off its unit diagonal, in an order in which substitution can take them."""
 
     places: np.ndarray
-    """Among the filled matrix's."""
+    """Their places among the entries of the filled matrix."""
     rows: np.ndarray
     columns: np.ndarray
-    """These two number the unknowns as the state does."""
+    """Rows and columns number the unknowns as the state does, and not in the order of the pivots."""
 
 
 class Elimination(NamedTuple):
@@ -44,7 +49,7 @@ class Elimination(NamedTuple):
     equations: np.ndarray | None
     """For each unknown, the row in which it is the pivot; None where that is the diagonal."""
     rank: np.ndarray
-    """When each unknown is the pivot."""
+    """Each unknown's place in the order of the pivots."""
     starts: np.ndarray
     diagonal: np.ndarray
     """The place of each row's pivot; or, for a row of the tail, that of its first entry in the tail."""
@@ -56,13 +61,13 @@ class Elimination(NamedTuple):
     tail: np.ndarray
     """The unknowns in the tail, in order."""
     tail_places: np.ndarray
-    """Those of its transpose's entries. The place after the last stands for a zero."""
+    """The places of the tail's entries, transposed. The place after the last entry stands for a zero."""
     work: float
     """The cost of one factorization, in multiplications of the sparse loops."""
 
 
 def colour(pattern: Pattern) -> np.ndarray:
-    """Greedily. Each row remembers its colours as the bits of an integer."""
+    """A colour for each column, chosen greedily. Each row remembers its colours as the bits of an integer."""
     by_columns, taken, colours = pattern.matrix.tocsc(), [0] * pattern.size, np.zeros(pattern.size, np.int32)
     starts, rows = by_columns.indptr.tolist(), by_columns.indices.tolist()
     counts = np.diff(by_columns.indptr)
@@ -118,7 +123,7 @@ def _with_all_fill(found: Pattern) -> Pattern:
 
 
 def _check_fill(matrix: sparse.csc_array) -> None:
-    """Count it column by column, as the parent of each inherits its rows, and stop as soon as it is too much."""
+    """Raise `TooDense` if the fill is too much. In the elimination tree, a column hands its rows to its parent."""
     if matrix.shape[0] ** 2 <= MOST_ENTRIES:
         return
     order = np.argsort(spilu(matrix, drop_tol=1e9, fill_factor=1, **_ORDERING).perm_c)

@@ -79,7 +79,7 @@ def _substitute(triangle: Triangle, values: Array, x: Array, transposed: bool = 
 class Sparse:
     mass: Matrix | None
     pattern: Pattern = field(metadata={"static": True})
-    """The Jacobian's."""
+    """The pattern of the Jacobian."""
     mass_pattern: Pattern = field(metadata={"static": True})
     """The mass's entries that are not zero."""
     most_native = float("inf")
@@ -130,7 +130,7 @@ class Sparse:
         plan, (lower, inverses, tail, upper) = self.plan, factors.data
 
         def divided(x: Array, axis: int) -> Array:
-            """By `D`, or with `axis` 1 by its transpose."""
+            """`x` divided by `D`, which includes the tail; or with `axis` 1, by its transpose."""
             if tail is None:
                 return inverses * x
             found = jnp.tensordot(tail, _at(x, plan.tail), (axis, 0), precision="highest")

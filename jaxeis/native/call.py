@@ -25,7 +25,7 @@ from .target import host
 from .values import INDEX, Value
 
 _MOST_REGISTERS = 4
-"""In a wide vector. Beyond that little is saved, and the other cores would have no vector to take."""
+"""The registers that a wide vector spans. More would save little, and leave the other cores no vector to take."""
 
 _registered: set[str] = set()
 

@@ -24,7 +24,7 @@ _MOST_ELEMENTS = 2**16
 _MOST_PRODUCTS = 2**17
 """Multiplications in their matrix products. XLA's libraries block larger ones for the cache."""
 _MOST_THIN_PRODUCTS = 2**13
-"""The same where a matrix meets a vector. Each entry is then read for one product, and its cotangent written."""
+"""Multiplications in products of a matrix and a vector. They are slower: each entry is read for just one."""
 _MOST_SERIAL = 2**11
 """Numbers that native code computes one at a time, by the C library, where XLA may have a formula for vectors."""
 _MOST_OPERATIONS = 200
@@ -32,13 +32,14 @@ _MOST_OPERATIONS = 200
 _MOST_SUMMED = 2**25
 """A parameter that lanes share gets a cotangent in each. This many numbers of those are held at the most."""
 _MOST_SHARED = 1024
-"""By default, no more than this many for a lane, beyond a few states. XLA sums them over the lanes at once."""
-_LARGE_STATE, _LARGE_LANE = 128, 4096
-"""Lanes run one by one, and not as vectors, if the state has the first number of entries, or an argument the second.
-A large state fills the vectors by itself, and a large argument would have to be copied in order to interleave it."""
+"""By default, a lane holds no more numbers of them than this, plus a few states. XLA needs none for each lane."""
+_LARGE_STATE = 128
+"""From this many unknowns on, lanes run one by one, as a state fills the SIMD vectors by itself."""
+_LARGE_LANE = 4096
+"""They also do if a lane's argument has this many numbers, as it would have to be copied to interleave the lanes."""
 
 _failures: list[str] = []
-"""The compiler's first, which is the one that is warned of."""
+"""The first failure of the native compiler. Only that one gives a warning."""
 
 
 class Preference(NamedTuple):
@@ -103,7 +104,7 @@ class Spread(NamedTuple):
     size: int
     arguments: Mask
     results: Mask
-    """Those that have the axis. The others are sums over it."""
+    """The arguments and the results that have the axis. A result without it is a sum over the lanes."""
     directions: bool = False
     """Whether the lanes differ only in the tangent or cotangent of a derivative, as under `jacfwd` and `jacrev`."""
 

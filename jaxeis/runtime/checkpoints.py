@@ -33,11 +33,11 @@ _FAR = 2**30
 
 
 class Room(NamedTuple):
-    """For states, while a loop is undone."""
+    """How many states reverse mode may hold while it undoes a loop."""
 
     most: int
     usual: int
-    """What a loop of usual length takes."""
+    """The passes of a loop of usual length."""
 
 
 def _slots(state: Tree, budget: int, most: int) -> int:

@@ -41,10 +41,10 @@ class Loop(Routine):
     room: checkpoints.Room
     """The states that reverse mode keeps."""
     saved_bytes: int
-    """What the forward run may save for it, unless that is too few states to be of use."""
+    """What the forward run may save for reverse mode. It saves nothing if that is too few states to be of use."""
     preference: Preference
     saves: Callable[[Sensitivity, int], bool]
-    """Whether the run for the values should be that for their derivative too, if it could save so many passes."""
+    """Whether one run should give the values and also serve their derivative, if its tape holds so many passes."""
     names: frozenset[Any] = frozenset()
     check_forward_mode: Callable[[], None] = lambda: None  # type: ignore[assignment]
     for_accelerator: Callable[["Loop"], "Loop"]
@@ -53,7 +53,7 @@ class Loop(Routine):
     wrt: Mask | None = None
     order: int = 1
     shared_run: bool = True
-    """If not, the values come from a plain run, and the derivative from one of its own."""
+    """The answer of `saves`. If False, the values come from a plain run, and the derivative from a run of its own."""
     structure: Any = None
     types: Sequence[Type] = ()
     saved_types: Sequence[Type] = ()

@@ -185,7 +185,7 @@ class _Derivative(Routine):
         return self.curved(wrt)
 
     def curved(self, wrt: Mask) -> Routine:
-        """The steps may then be others, so what was saved is of no use."""
+        """A second derivative may take other steps, so it cannot use the values that were saved."""
         inner = self.inner.curved(own) if any(own := self.split(wrt)[0]) else self.inner
         return self if inner is self.inner else type(self)(inner, self.wrt, self.held, self.types, fresh=True)
 
@@ -212,7 +212,7 @@ class _Derivative(Routine):
         return type(self)(inner, self.wrt, self.held, one_lane_types(self.types, own), self.fresh), own
 
     def ends(self, arguments: Mask, results: Mask) -> tuple[Mask, Mask]:
-        """Of the two ends of `inner`'s derivative: that which the linear map starts from, and the other."""
+        """From flags for the arguments and the results of `inner`, those for this linear map's inputs and outputs."""
         raise NotImplementedError
 
     def lanes_of(self, own: Mask, linear: Mask) -> Mask:
