@@ -88,9 +88,9 @@ def _cost(evals: Any, errors: Any) -> float:
     return geometric_mean(np.asarray(evals) * np.asarray(errors) ** (1 / _ORDER))
 
 
-def over_peer6(name: str) -> float:
+def over_peer6(name: str, times: int) -> float:
     problem, floor = STIFF[name], ABSOLUTE[name]
-    ts = np.linspace(problem.t0, problem.t1, 25)[1:]
+    ts = np.linspace(problem.t0, problem.t1, times + 1)[1:]
     wanted = scipy_solver(problem, floor)("Radau", 1e-12, t_eval=ts).y.T
 
     def cost(scheme: str) -> float:
@@ -118,10 +118,11 @@ def over_lsoda(name: str) -> list[str]:
 
 
 def main() -> dict[str, Any]:
-    ratios = {name: over_peer6(name) for name in STIFF}
-    ratios["geometric mean"] = geometric_mean(ratios.values())
+    ratios = {name: [over_peer6(name, times) for times in (24, 1)] for name in STIFF}
+    ratios["geometric mean"] = [geometric_mean(column) for column in zip(*ratios.values(), strict=True)]
     print("\nThe evaluations of stiff6 over peer6's, at equal error, for tolerances from 1e-4 to 1e-9.")
-    print(table(["problem", "ratio"], [[name, f"{x:.2f}"] for name, x in ratios.items()]))
+    rows = [[name, *(f"{x:.2f}" for x in row)] for name, row in ratios.items()]
+    print(table(["problem", "at 24 output times", "at the end alone"], rows))
     hard, passing = [*map(over_radau, HARD)], [*map(over_lsoda, PASSING)]
     print("\nEvaluations at the same tolerance.")
     print(table(["problem", "tolerance", "Radau", "stiff6", "ratio", "peer6"], hard))
