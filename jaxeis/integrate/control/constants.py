@@ -150,10 +150,10 @@ SHORT_START_CREEP = 1.03
 
 # Implicit steps.
 
-IMPLICIT_GROWTH, IMPLICIT_START_GROWTH, IMPLICIT_HANDOVER = 1.4, 10.0, 0.7
+IMPLICIT_GROWTH, IMPLICIT_START_GROWTH, IMPLICIT_HANDOVER = 1.38, 10.0, 0.7
 """The most that a step may be of the last: between block steps, between starts, and from a start to a block step.
 
-The first is the ratio up to which learned schemes are kept stable. A run of steps that grow by 1.5 is not, for stiff6.
+Learned schemes are kept stable up to a ratio of 1.4. A run of steps that grow by 1.5 is unstable for stiff6.
 """
 IMPLICIT_RESTART_GROWTH = 3.0
 """A start is followed by another if it could be this many times longer."""
