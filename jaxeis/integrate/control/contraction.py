@@ -63,6 +63,7 @@ def contraction(attempt: Attempt, last: SlowestMode) -> Contraction:
     shift, live, tuning = attempt.step.matrix.shift, attempt.step.live, attempt.tuning
     (y,), end, worst = attempt.y_new, len(newton.times) - 1, jnp.argmax(norms.corrections)
     (tolerance,) = ivp.required_accuracy.tolerance.bounds(magnitudes(attempt.y_old, attempt.y_new))
+    per_tolerance = 1 / tolerance
 
     def unit(v: Array) -> Array:
         return v * (1 / jnp.maximum(ivp.largest([magnitude(v)]), jnp.finfo(y.dtype).tiny))
@@ -73,10 +74,10 @@ def contraction(attempt: Attempt, last: SlowestMode) -> Contraction:
         time, state = get((newton.times, newton.states), entry)
         change = _along(attempt, time, state, nudge)
         undone = attempt.solve((nudge if ivp.mass is None else ivp.mass.matrix @ nudge) - cast(shift, y) * change)
-        return (nudge - undone) / tolerance
+        return (nudge - undone) * per_tolerance
 
     def one_pass(old: _Search) -> _Search:
-        inner_direction = get(newton.corrections, worst) / tolerance
+        inner_direction = get(newton.corrections, worst) * per_tolerance
         left = left_over(*select(old.inner_due, (worst, inner_direction), (jnp.full_like(worst, end), old.direction)))
         rate, is_first = ivp.largest([magnitude(left)]), old.end_passes == 0
         # A mode that the perturbation holds little of shows as a rate that rises from pass to pass.
@@ -96,13 +97,11 @@ def contraction(attempt: Attempt, last: SlowestMode) -> Contraction:
     first = _Search(inner_due, live, direction, usual, usual, jnp.ones_like(live), jnp.int32(0))
     found = mesh.while_loop(lambda x: any_lane(x.end_due), one_pass, first)
     # One pass overstates the rate where the components have unlike scales, so a falling rate is averaged.
-    rate = jnp.sqrt(found.last_rate * jnp.maximum(found.first_rate, found.last_rate))
-    mode = select(rate < jnp.inf, SlowestMode(found.direction, found.first_rate, last.salt + 1), last)
-    passes = found.end_passes + inner_due.astype(jnp.int32)
-    rate = jnp.where(rate < jnp.inf, rate, 1)
-    return Contraction(
-        found.contracts, rate, rate**2 * norms.corrections[end], mode, passes * (2 if ivp.field.modes == "none" else 1)
-    )
+    squared = found.last_rate * jnp.maximum(found.first_rate, found.last_rate)
+    mode = select(squared < jnp.inf, SlowestMode(found.direction, found.first_rate, last.salt + 1), last)
+    squared = jnp.where(squared < jnp.inf, squared, 1)
+    evals = (found.end_passes + inner_due.astype(jnp.int32)) * (2 if ivp.field.modes == "none" else 1)
+    return Contraction(found.contracts, jnp.sqrt(squared), squared * norms.corrections[end], mode, evals)
 
 
 def _along(attempt: Attempt, time: Array, y: Array, nudge: Array) -> Array:
