@@ -39,7 +39,7 @@ def _growth(tables: ImplicitTables, *cases: np.ndarray | list[float] | float) ->
         predicted, lag = rows[:, i], rows[:, i + stages]
         correction = (gamma * z * (y + predicted) + lag) / (1 - gamma * z * (1 + stale))
         entries.append(predicted + correction)
-        rows = rows + weights[:, None] * ((correction - lag) / gamma)[:, None]
+        rows[:, :stages] += weights[:, None] * (correction - lag)[:, None]
     last = entries[-1][:, None]
     step = np.concatenate([y + last, tables.to_history @ (np.stack(entries, 1) - last)], 1)
     return abs(np.linalg.eigvals(step)).max(1)

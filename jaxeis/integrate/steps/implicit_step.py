@@ -37,7 +37,7 @@ class ImplicitTables(NamedTuple):
     from_history: np.ndarray
     """To each entry's prediction, and then to its part of `A V` less that."""
     from_stage: np.ndarray
-    """What each entry's slope adds to those rows."""
+    """What each entry's slope, times `gamma`, adds to the predictions."""
     to_history: np.ndarray
     """From the entries."""
     gamma: np.ndarray
@@ -55,7 +55,7 @@ class ImplicitTables(NamedTuple):
         new, lower = (fine + 1)[:, None], np.tril(R, -1)
         values, slopes = new**k / k, new ** (k - 1)
         from_history = np.vstack([values - lower @ slopes, -R[0, 0] * slopes])
-        tables = (nodes, from_history, np.vstack([lower, 0 * lower]).T, k[:, None] * power_weights(fine)[1:], R[0, 0])
+        tables = (nodes, from_history, lower.T / R[0, 0], k[:, None] * power_weights(fine)[1:], R[0, 0])
         return ImplicitTables(*(np.array(x, float) for x in tables))
 
 
@@ -83,15 +83,15 @@ def step(
     """
     stages, size, gamma = len(tables.nodes), cast(dt, y), cast(tables.gamma, y)
 
-    def visit(rows: Stacked, stage: tuple[Array, Array, Array]) -> tuple[Stacked, tuple[Array, Array]]:
-        i, time, weights = stage
-        predicted, lag = get(rows.tree, i), get(rows.tree, i + stages)
+    def visit(rows: Stacked, stage: tuple[Array, ...]) -> tuple[Stacked, tuple[Array, Array]]:
+        i, time, weights, lag = stage
+        predicted = get(rows.tree, i)
         correction = newton.solve(gamma * newton.slope(time, y + size * predicted) + newton.mass(lag))
-        return add(rows, outer(weights, (correction - lag) * (1 / gamma))), (predicted, correction)
+        return add(rows, outer(weights, correction - lag)), (predicted, correction)
 
-    rows = product(tables.from_history, Stacked(cast(powers_of(ratio, len(old)), y)[:, None] * old))
-    stage_tables = (np.arange(stages, dtype=np.uint32), tables.nodes + 1, tables.from_stage)
-    predicted, corrections = mesh.scan(visit, rows, stage_tables)[1]
+    rows = product(tables.from_history, Stacked(cast(powers_of(ratio, len(old)), y)[:, None] * old)).tree
+    stage_tables = (np.arange(stages, dtype=np.uint32), tables.nodes + 1, tables.from_stage, rows[stages:])
+    predicted, corrections = mesh.scan(visit, Stacked(rows[:stages]), stage_tables)[1]
     entries, correction = predicted + corrections, corrections[-1]
     history = product(tables.to_history, Stacked(entries - entries[-1:])).tree
 
