@@ -1,6 +1,7 @@
 """Stiffness that falls during a solve: drawn systems whose solution is known, and a rectifier."""
 
 from collections.abc import Callable
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxeis import Problem, solve
 from .common import save, table
 
 Draw = dict[str, jax.Array]
-_DRAWS, _TIMES = 5000, np.linspace(0, 10, 41)
+DRAWS, _TIMES = 200_000, np.linspace(0, 10, 41)
 FALLS: dict[str, Callable[[jax.Array, jax.Array, jax.Array], jax.Array]] = {
     "switched off": lambda t, when, width: jnp.where(t < when, 1.0, 0.0),
     "fading": lambda t, when, width: jax.nn.sigmoid((when - t) / width),
@@ -42,7 +43,7 @@ def _drawn(count: int) -> dict[str, np.ndarray]:
     }
 
 
-def errors_in_tolerances(fall: str, stiff: object = True) -> np.ndarray:
+def errors_in_tolerances(fall: str, count: int, stiff: object = True) -> np.ndarray:
     """The largest error of each drawn system; NaN where the solve failed."""
 
     def f(t: jax.Array, y: jax.Array, p: Draw) -> jax.Array:
@@ -56,7 +57,7 @@ def errors_in_tolerances(fall: str, stiff: object = True) -> np.ndarray:
         ys = solve(f, wanted[0], 0.0, 10.0, args=p, rtol=p["tolerance"], ts=_TIMES, stiff=stiff).ys  # type: ignore[arg-type]
         return abs(ys - wanted).max() / p["tolerance"]
 
-    return np.asarray(jax.jit(lambda p: jax.lax.map(error, p))(_drawn(_DRAWS)))
+    return np.asarray(jax.jit(jax.vmap(error))(_drawn(count)))
 
 
 def rectifier(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -71,10 +72,16 @@ def rectifier(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def main() -> None:
     rows = []
-    for fall in FALLS:
-        errors = errors_in_tolerances(fall)
-        rows.append([fall, len(errors), (errors > 100).sum(), np.isnan(errors).sum(), f"{np.nanmax(errors):.0f}"])
-    print(table(["the stiffness is", "systems", "over 100 tolerances off", "failed", "worst"], rows, left=1))
+    for stiff, fall in product((True, "auto"), FALLS):
+        errors = errors_in_tolerances(fall, DRAWS, stiff)
+        rows.append([fall, stiff, (errors > 100).sum(), np.isnan(errors).sum(), f"{np.nanmax(errors):.0f}"])
+    print(
+        table(
+            [f"in {DRAWS:,} systems, the stiffness is", "stiff", "over 100 tolerances off", "failed", "worst"],
+            rows,
+            left=1,
+        )
+    )
     evals, errors = rectifier(3000)
     print(f"The rectifier takes {np.median(evals):.0f} evaluations in the median, and {evals.max()} at most.")
     print(f"Its worst error is {errors.max():.0f} tolerances.")

@@ -155,7 +155,7 @@ class Tuning:
     least_usual_rate: float = 5e-5
     """Its first pass is compared with the last step's rate, or with this if that is less."""
     most_usual_rate: float = 0.005
-    """Its first pass is compared with this if the last step's rate is more. A mode is missed about that often."""
+    """A last step's rate above this is not compared with, as one pass misses a mode about as often as that rate."""
     noisy_curvature: float = 10.0
     """Newton's method counts as failing if a step curves by less than this multiple of what it leaves undone."""
     restart_steps: int = 20

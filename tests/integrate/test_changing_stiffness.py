@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks.falling import FALLS, errors_in_tolerances, rectifier
+from benchmarks.falling import DRAWS, FALLS, errors_in_tolerances, rectifier
 from jaxeis import solve
 
 
@@ -13,8 +13,14 @@ from jaxeis import solve
 @pytest.mark.parametrize("fall", FALLS)
 @pytest.mark.exhaustive(keep=["switched off-True", "fading-True", "coming and going-auto"])
 def test_drawn_systems_keep_their_tolerance_and_seldom_fail(fall, stiff):
-    errors = errors_in_tolerances(fall, stiff)
+    errors = errors_in_tolerances(fall, 5000, stiff)
     assert np.isnan(errors).mean() <= 0.01 and np.nanmax(errors) < 100
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("stiff", [True, "auto"])
+def test_no_rare_basis_hides_a_mode_from_the_power_method(stiff):
+    assert errors_in_tolerances("coming and going", DRAWS, stiff).max() < 100
 
 
 def test_stiffness_that_ends_within_the_first_start():

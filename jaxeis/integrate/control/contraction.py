@@ -54,7 +54,7 @@ class _Search(NamedTuple):
 
 
 def contraction(attempt: Attempt, last: SlowestMode) -> Contraction:
-    """Each pass of the power method takes one evaluation and one solve, and most steps need one pass.
+    """Each pass of the power method takes one evaluation and one solve, and a step needs one or two passes.
 
     The last entry is always examined, and so is the entry with the largest correction.
     """
@@ -93,7 +93,8 @@ def contraction(attempt: Attempt, last: SlowestMode) -> Contraction:
     inner_due = live & (norms.corrections[end] < norms.corrections.max())
     fresh, carried = pattern(y, last.salt), unit(last.direction)
     direction = fresh + jnp.where(ivp.mean([fresh * carried]) < 0, -carried, carried)
-    usual = jnp.clip(last.rate, tuning.least_usual_rate, tuning.most_usual_rate)
+    # After a high rate, a low one may mean that the new pattern has cancelled the slow mode in the carried direction.
+    usual = jnp.maximum(jnp.where(last.rate < tuning.most_usual_rate, last.rate, 0), tuning.least_usual_rate)
     first = _Search(inner_due, live, direction, usual, usual, jnp.ones_like(live), jnp.int32(0))
     found = mesh.while_loop(lambda x: any_lane(x.end_due), one_pass, first)
     # One pass overstates the rate where the components have unlike scales, so a falling rate is averaged.
