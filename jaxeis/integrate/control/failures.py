@@ -36,7 +36,7 @@ def blame_stiffness(
     limited = (code == Status.STIFF.value) | stalled & (size.stability_limited_share > plan.tuning.limited_mostly)
 
     def cause() -> Array:
-        chatters = spectral_radius(ivp, f, y) * size.dt < plan.tuning.chatter_reach
+        chatters = spectral_radius(ivp, f, y, size.attempts) * size.dt < plan.tuning.chatter_reach
         return jnp.where(limited, jnp.where(chatters, jnp.int32(Status.CHATTER), jnp.int32(Status.STIFF)), code)
 
     return rarely(limited, cause, code)

@@ -21,7 +21,7 @@ class Handover(NamedTuple):
     """The steps until the next look at the Jacobian. An explicit step counts only if it is suspect."""
 
 
-def following(attempt: Attempt, last: Handover, accepted: Array) -> tuple[Handover, Array | int]:
+def following(attempt: Attempt, last: Handover, accepted: Array, attempts: Array) -> tuple[Handover, Array | int]:
     """The state after an attempt, and the evaluations that any look took.
 
     The first look from explicit steps does not wait, or unstable steps would excite an oscillation that implicit ones
@@ -36,7 +36,7 @@ def following(attempt: Attempt, last: Handover, accepted: Array) -> tuple[Handov
         changes = rarely(due, lambda: _is_mild(attempt, stepper.tables.gamma) & due, jnp.zeros_like(due))
         wait = jnp.where(changes, 0, jnp.where(due, tuning.implicit_wait, wait))
         return Handover(~changes, wait), 0
-    changes = rarely(due, lambda: _is_stiff(attempt) & due, jnp.zeros_like(due))
+    changes = rarely(due, lambda: _is_stiff(attempt, attempts) & due, jnp.zeros_like(due))
     wait = jnp.where(changes, tuning.implicit_wait, jnp.where(due, tuning.suspect_steps, wait))
     return Handover(changes, wait), stiffness.EVALS * due.astype(jnp.int32)
 
@@ -51,10 +51,10 @@ def _is_suspect(attempt: Attempt) -> Array:
     return (jnp.sqrt(attempt.norms.curvature) < smooth) & (attempt.norms.error > tuning.suspect_error**2)
 
 
-def _is_stiff(attempt: Attempt) -> jax.Array:
+def _is_stiff(attempt: Attempt, salt: Array) -> jax.Array:
     """Whether the fastest mode explains why."""
     ivp, tuning = attempt.ivp, attempt.tuning
-    reach = stiffness.spectral_radius(ivp, partial(attempt.slope, 0.0), attempt.y_old) * attempt.step.dt
+    reach = stiffness.spectral_radius(ivp, partial(attempt.slope, 0.0), attempt.y_old, salt) * attempt.step.dt
     is_slow = jnp.sqrt(attempt.norms.curvature) * ivp.required_accuracy.level < tuning.slow_solution**2
     return jnp.where(is_slow, tuning.stiff_reach, tuning.surely_stiff_reach) < reach
 

@@ -102,7 +102,7 @@ def review(attempt: Attempt, last: ControlState, matrix: Linearization | None) -
         following, stalled = newton.following(attempt, last.newton, matrix, iteration, crossing.side, accepted, twice)
         state, restart, evals = state._replace(newton=following), restart | stalled, evals + jacobians
     if last.handover is not None:
-        chosen, looks = handover.following(attempt, last.handover, accepted)
+        chosen, looks = handover.following(attempt, last.handover, accepted, size.attempts)
         changes = chosen.is_implicit != last.handover.is_implicit
         size = select(changes, size.forgetting(), size)
         state, restart, evals = state._replace(handover=chosen), restart | changes, evals + looks

@@ -21,8 +21,11 @@ def difference_step(ivp: IVP, y: Vector) -> Array:
     return max(float(jnp.finfo(x.dtype).eps) for x in y) ** 0.5 * jnp.maximum(length(ivp, y), 1e-10)
 
 
-def spectral_radius(ivp: IVP, f: Callable[[Vector], Vector], y: Vector) -> Array:
-    """That of the Jacobian, by three steps of the power method. It uses differences, so `f` needs no derivative."""
+def spectral_radius(ivp: IVP, f: Callable[[Vector], Vector], y: Vector, salt: Array) -> Array:
+    """That of the Jacobian, by three steps of the power method. It uses differences, so `f` needs no derivative.
+
+    Each `salt` begins with another direction, as one that lacks the fastest mode would miss it at every look.
+    """
     nudge = difference_step(ivp, y)
 
     def iterate(carry: tuple[Vector, Vector], is_base: Array) -> tuple[tuple[Vector, Vector], Array]:
@@ -31,5 +34,7 @@ def spectral_radius(ivp: IVP, f: Callable[[Vector], Vector], y: Vector) -> Array
         change = subtract(found, base)
         return select(is_base, (found, v), (base, change)), length(ivp, change) / nudge
 
-    speeds = mesh.scan(iterate, (y, [pattern(x, i) for i, x in enumerate(y)]), jnp.arange(EVALS) == 0)[1]
+    speeds = mesh.scan(
+        iterate, (y, [pattern(x, salt.astype(jnp.uint32) + i) for i, x in enumerate(y)]), jnp.arange(EVALS) == 0
+    )[1]
     return jnp.sqrt(speeds[-1] * speeds[-2])
