@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .function import Function, Region
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
-FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+FLOAT64 = np.dtype(np.float64)
 
 Operand = Union["Value", float]
 Fold = Callable[..., ArrayLike]

@@ -58,10 +58,6 @@ class Tableau:
     def order(self) -> int | None:
         return self.facts.order if self.facts else None
 
-    @property
-    def traced(self) -> bool:
-        return is_traced(self.A, self.B, self.c, self.R)
-
     def output_of(self, entries: list[Tree]) -> Tree:
         return pick(entries, self.output)
 
