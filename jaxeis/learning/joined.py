@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from ..integrate.problem.arguments import as_span
 from ..integrate.problem.field import as_state, trace_field
+from ..integrate.problem.flat import Flat
 from ..runtime.arrays import Array, Tree, is_inexact, namespace
 from ..studies.problem import Problem
 from ..studies.reference import formula, reference_for
@@ -37,24 +37,17 @@ def flatten(problem: Problem) -> FlatProblem:
     span, _ = as_span(problem.t0, problem.t1)
     if span.length == 0:
         raise ValueError("A problem has t1 equal to t0, so there is no error to learn from. Give it a span.")
-    field = trace_field(problem.f, y0, args)
-
-    def to_real(y: Tree) -> Tree:
-        return jax.tree.map(lambda x: jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x, y)
-
-    flat, unravel = ravel_pytree(to_real(y0))
+    field, flat = trace_field(problem.f, y0, args), Flat.like(y0)
 
     def slope(fraction: Array, vector: Array) -> Array:
-        y = jax.tree.map(
-            lambda like, x: jax.lax.complex(*x) if jnp.iscomplexobj(like) else x, y0, unravel(jnp.asarray(vector))
-        )
-        return span.direction * span.length * ravel_pytree(to_real(field(span.time(fraction * span.length), y)))[0]
+        y = flat.unpack([jnp.asarray(vector)])
+        return span.direction * span.length * flat.pack(field(span.time(fraction * span.length), y))[0]
 
     def values(fractions: Array) -> Array:
         solution = reference_for(field, y0, span, 0.0, 0) if problem.exact is None else formula(problem.exact, y0)
-        return jax.jit(jax.vmap(lambda x: ravel_pytree(to_real(solution(span.time(x * span.length))))[0]))(fractions)
+        return jax.jit(jax.vmap(lambda x: flat.pack(solution(span.time(x * span.length)))[0]))(fractions)
 
-    return FlatProblem(slope, values, flat)
+    return FlatProblem(slope, values, flat.pack(y0)[0])
 
 
 class Joined:
