@@ -70,15 +70,15 @@ class Probe:
     """Whether the derivative is also taken in something that moves the state at the start of an interval."""
     transposes: bool = static()
     """Whether `f` has only a reverse derivative of its own."""
-    shares_step: bool = static()
-    """Whether the step that carries the probe can serve as the state's. Not if that is being differentiated itself."""
     order: int = static()
     tuning: Tuning = static()
+    shares_step: bool = static(True)
+    """Whether the step that carries the probe can serve as the state's. Not if that is being differentiated itself."""
     directions: list[Array] | None = None
     """`p`: an array for each parameter, or for a matrix only its size."""
 
     @staticmethod
-    def of(ivp: IVP, tuning: Tuning, parameters: Mask, seeded: bool, shares_step: bool, order: int) -> "Probe | None":
+    def of(ivp: IVP, tuning: Tuning, parameters: Mask, seeded: bool, order: int) -> "Probe | None":
         """None if there is nothing to probe, or if `f` cannot be differentiated."""
         if not (seeded or any(parameters)):
             return None
@@ -89,7 +89,7 @@ class Probe:
         large = [flag and _size(x) >= _LOW_RANK for flag, x in zip(parameters, jax.tree.leaves(field))]
         matrices = low_rank.factors(field.function, large) if modes == "both" and order == 1 else [False] * len(large)
         order = order if modes == "both" else 1
-        return Probe(tuple(parameters), tuple(matrices), seeded, modes == "reverse", shares_step, order, tuning)
+        return Probe(tuple(parameters), tuple(matrices), seeded, modes == "reverse", order, tuning)
 
     def direction_makers(self) -> list[Callable[[Array], Array]]:
         """For each parameter, the function from its value to its entry of `directions`."""

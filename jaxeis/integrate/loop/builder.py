@@ -80,7 +80,7 @@ class SolveBuilder:
     timing: Mask
     """The arguments on which the times of steps or of outputs depend."""
     on_cpu: bool = True
-    _derivatives: dict[tuple[tuple[bool, ...], bool, int], DerivativePlan] = field(default_factory=dict)
+    _derivatives: dict[tuple[tuple[bool, ...], int], DerivativePlan] = field(default_factory=dict)
 
     @property
     def _outline(self) -> Inputs:
@@ -101,11 +101,14 @@ class SolveBuilder:
             return SolveLoop(self.plan, ivp, method, code)
         probe, saltation, *_ = self.derivative(sensitivity)
         if probe is not None and isinstance(method, AdaptiveSteps):
-            method = replace(method, probe=replace(probe, directions=arguments[len(self.layout.types) :]))
+            probe = replace(
+                probe, shares_step=not sensitivity.under_jvp, directions=arguments[len(self.layout.types) :]
+            )
+            method = replace(method, probe=probe)
         return SolveLoop(self.plan, ivp, method, code, sensitivity, saltation)
 
     def derivative(self, sensitivity: Sensitivity) -> DerivativePlan:
-        if (key := (tuple(sensitivity.wrt), *sensitivity[1:])) not in self._derivatives:
+        if (key := (tuple(sensitivity.wrt), sensitivity.order)) not in self._derivatives:
             self._derivatives[key] = self._planned(sensitivity)
         return self._derivatives[key]
 
@@ -129,7 +132,7 @@ class SolveBuilder:
         """Output times and `save` do not reach the state, so they seed nothing."""
         ivp, found = moving.ivp, []
         seeded = any(jax.tree.leaves((ivp.y0, ivp.span, ivp.mass, ivp.jumps, ivp.events, moving.method)))
-        given = (self.plan.tuning, jax.tree.leaves(ivp.field), seeded, not sensitivity.under_jvp, sensitivity.order)
+        given = (self.plan.tuning, jax.tree.leaves(ivp.field), seeded, sensitivity.order)
         jax.make_jaxpr(lambda xs: found.append(Probe.of(self.layout.inputs(xs).ivp, *given)))(self.layout.types)
         return found[0]
 
