@@ -20,6 +20,8 @@ from tabulate import tabulate
 from jaxeis import Problem
 
 RESULTS = Path("results")
+ORDER = 6
+"""An error is taken to fall with this power of the evaluations."""
 
 
 def fastest(calls: Mapping[Any, Callable[[], Any]], seconds: float = 1.0, rounds: int = 4) -> dict[Any, float]:

@@ -12,9 +12,9 @@ import numpy as np
 
 import jaxeis
 
-from .common import fastest, geometric_mean, save, table
+from .common import ORDER, fastest, geometric_mean, save, table
 from .everyday import WORKLOADS
-from .snapshot import NEARBY, ORDER, error_of, solved
+from .snapshot import NEARBY, error_of, solved
 from .snapshot_cases import SETS, Case, solution
 from .workloads import Workload
 

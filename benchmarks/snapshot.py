@@ -8,15 +8,13 @@ import numpy as np
 
 import jaxeis
 
-from .common import geometric_mean, table
+from .common import ORDER, geometric_mean, table
 from .snapshot_cases import SETS, Case, solution
 
 FILE = Path(__file__).with_suffix(".json")
 COUNTS = ("steps", "rejections", "evaluations", "factorizations")
 NEARBY = np.geomspace(0.6, 1 / 0.6, 16)
 """Counts are erratic, so a figure is the mean over these multiples of its tolerance."""
-ORDER = 6
-"""An error is taken to fall with this power of the evaluations."""
 _ROUND_OFF = 1e-3
 """An error below this many tolerances counts as this many, as no step was spent on it."""
 

@@ -14,16 +14,16 @@ from jaxeis import Problem
 from jaxeis.studies.problem import system
 from jaxeis.studies.stiff_problems import ABSOLUTE, STIFF
 
-from .common import geometric_mean, table
+from .common import ORDER, geometric_mean, table
 
-_TOLERANCES, _ORDER = np.geomspace(1e-4, 1e-9, 48), 6
+_TOLERANCES = np.geomspace(1e-4, 1e-9, 48)
 
 
 def _mount(rate: float, damping: float) -> Problem:
     return system([0, 0], 20.0, lambda t, x, v: (rate * v, rate * (jnp.sin(t) ** 3 - x - 2 * damping * v)))
 
 
-def _row(t: Any, y: jax.Array, args: None) -> jax.Array:
+def row_of_masses(t: Any, y: jax.Array, args: None) -> jax.Array:
     x, v = y.reshape(2, -1)
     return jnp.concatenate([v, 1e6 * (jnp.diff(jnp.pad(x, 1), 2) + jnp.sin(t) ** 3 / len(x)) - v])
 
@@ -52,7 +52,7 @@ HARD = {
     "a spring at 1e3, damped by 1 %": (_mount(1e3, 0.01), 1e-6),
     "at 1e4, damped by 0.1 %": (_mount(1e4, 1e-3), 1e-6),
     "an oscillation that dies away": (system([1, 0], 1e5, lambda t, x, v: (v, -x - 0.02 * v)), 1e-6),
-    "a row of 10 masses": (Problem(_row, np.zeros(20), 0.0, 10.0), 1e-5),
+    "a row of 10 masses": (Problem(row_of_masses, np.zeros(20), 0.0, 10.0), 1e-5),
     "heat on 4000 points": (Problem(_heat, np.sin(2 * np.pi * np.arange(_GRID) / _GRID), 0.0, 1.0), 1e-6),
     "BEAM": (Problem(_beam, np.zeros(80), 0.0, 5.0), 1e-4),
 }
@@ -84,7 +84,7 @@ def _ours(problem: Problem, tolerance: Any, floor: float = 1.0, **options: Any) 
 
 def _cost(evals: Any, errors: Any) -> float:
     """The evaluations that an error of 1 would take, in the mean. Only ratios mean much."""
-    return geometric_mean(np.asarray(evals) * np.asarray(errors) ** (1 / _ORDER))
+    return geometric_mean(np.asarray(evals) * np.asarray(errors) ** (1 / ORDER))
 
 
 def over_peer6(name: str, times: int) -> float:

@@ -6,17 +6,13 @@ import pytest
 from scipy.linalg import expm
 from support import assert_close, reciprocal, riccati, scipy_solve
 
+from benchmarks.stiff_evaluations import row_of_masses
 from jaxeis import analyze, convergence, solve, step_matrix
 
 
 def mount(t, y, args):
     rate, damping = args
     return rate * jnp.stack([y[1], jnp.sin(t) ** 3 - y[0] - 2 * damping * y[1]])
-
-
-def row_of_masses(t, y, args):
-    x, v = y.reshape(2, -1)
-    return jnp.concatenate([v, 1e6 * (jnp.diff(jnp.pad(x, 1), 2) + jnp.sin(t) ** 3 / len(x)) - v])
 
 
 def test_stiff6_has_order_six_and_damps_the_whole_imaginary_axis():
