@@ -147,3 +147,8 @@ def test_detest_is_solved_about_as_well_as_the_tolerance_or_as_rk45(name):
     for tolerance in (1e-3, 1e-6, 1e-9):
         peer = abs(scipy_solve(*span, method="RK45", tolerance=tolerance).y[:, -1] - wanted).max()
         assert abs(solve(*span, rtol=tolerance, atol=tolerance).y - wanted).max() <= 10 * max(tolerance, peer)
+
+
+def test_a_scheme_that_inhibits_no_error_keeps_the_tolerance_over_the_whole_span():
+    found = solve(oscillator, circle(0.0), 0.0, 10.0, scheme="butcher", rtol=1e-5)
+    assert abs(found.y - circle(10.0)).max() < 1e-4

@@ -171,3 +171,10 @@ def test_an_event_that_never_comes_is_reported(f):
 def test_a_direction_must_be_a_sign():
     with pytest.raises(ValueError, match="direction is 2"):
         Event(height, direction=2)
+
+
+def test_equal_steps_of_a_traced_size_go_on_until_an_event():
+    def landing(dt):
+        return solve(falling, jnp.array([10.0, 0.0]), 0.0, jnp.inf, dt=dt, events=Event(height)).t
+
+    assert_close(jax.vmap(landing)(jnp.array([0.1, 0.03])), np.full(2, np.sqrt(20 / 9.81)), 1e-12)

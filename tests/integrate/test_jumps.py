@@ -96,6 +96,11 @@ def test_a_scheme_with_no_R_takes_one_step_for_each_held_input():
     assert_close((found.y, found.ys[0], found.steps), (45.0, 2.0, 10), 1e-12)
 
 
+def test_a_number_of_steps_is_shared_out_among_the_pieces():
+    found = solve(lambda t, y, _: jnp.where(t < 1, -y, y), 1.0, 0.0, 4.0, steps=40, jump_ts=[1.0])
+    assert found.y == pytest.approx(np.exp(2), rel=1e-7) and 40 <= found.steps <= 42
+
+
 def test_a_traced_nan_among_the_jumps_fails_its_own_lane():
     found = jax.vmap(lambda t: solve(decay, 1.0, 0.0, 1.0, args=1.0, jump_ts=t[None]))(jnp.array([0.5, jnp.nan]))
     assert found.status.tolist() == [Status.OK, Status.INVALID_INPUT]

@@ -38,6 +38,19 @@ def test_lanes_with_a_jump_and_an_event_have_their_closed_forms_gradient(options
     assert_close((times, gradient), (-np.log(4) / RATE / rates, np.log(4) / RATE / rates**2), 1e-6)
 
 
+def test_with_linear_solve_f_needs_no_derivative_even_where_its_stiffness_ends():
+    def rate(t):
+        return jnp.where(t < 1, 1e6, 0)
+
+    def f(t, y, _):
+        return -rate(t) * jax.pure_callback(np.subtract, y, y, jnp.cos(t), vmap_method="sequential") - jnp.sin(t)
+
+    def linear_solve(shift, b, t, y, _):
+        return b / (1 + shift * rate(t))
+
+    assert_close(solve(f, 1.0, 0.0, 3.0, rtol=1e-7, stiff=True, linear_solve=linear_solve).y, np.cos(3), 1e-5)
+
+
 def test_fifty_thousand_unknowns_in_a_row_need_few_factorizations():
     size = 50_000
     y0, speed = np.sin(np.pi * np.arange(1, size + 1) / (size + 1)), 0.1 * size**2

@@ -48,7 +48,6 @@ def test_a_tailored_scheme_is_about_as_good_at_output_times_on_equal_steps():
     assert result.cost < 0.95 and own < 2 * usual
 
 
-@pytest.mark.exhaustive
 def test_where_stability_limits_the_step_the_companion_is_learned_too():
     rates = np.array([[0.0, 1, 0], [-1, 0, 0], [60, 0, -60]])
     problem = Problem(lambda t, y, args: rates @ y, np.array([1.0, 0, 1]), 0.0, 4.0)
@@ -90,7 +89,6 @@ def test_a_lower_truncation_order_still_gains_one(spare):
     assert (report.truncation_order, report.order) == (5 - spare, 6 - spare)
 
 
-@pytest.mark.exhaustive
 def test_a_companion_keeps_the_nodes_and_reaches_far_beyond_its_start():
     options = {"hold_nodes": True, "truncation_order": 3, "stability": (5, 0), "iterations": 1, "polish": 500}
     scheme = learn(CIRCLE, init="cheap4", steps=20, **options).scheme
