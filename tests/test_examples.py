@@ -33,7 +33,9 @@ NAMES = sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"two_processes"}
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.exhaustive(keep=sorted(set(NAMES) - {"tailor_scheme", "own_loop", "learn_scheme", "neural_ode"}))
+@pytest.mark.exhaustive(
+    keep=sorted(set(NAMES) - {"tailor_scheme", "own_loop", "learn_scheme", "neural_ode", "turing_pattern"})
+)
 def test_an_example_shows_what_it_claims(name, tmp_path):
     script = EXAMPLES / f"{name}.py"
     pattern, low, high = CLAIMS[name]

@@ -47,7 +47,7 @@ def test_a_switch_in_the_state_under_vmap(setting, derivative):
 
 
 @pytest.mark.parametrize("setting", ["explicit", "event", "stiff"])
-@pytest.mark.exhaustive(keep=["event"])
+@pytest.mark.exhaustive(keep=["explicit"])
 def test_second_derivatives_through_a_switch(setting):
     assert_close(jax.hessian(solver(**SETTINGS[setting]))(POINT), jax.hessian(two_rates_end)(POINT), 2e-5)
 
@@ -148,7 +148,7 @@ def test_a_switch_on_a_fast_component_of_a_stiff_system():
 
 
 @pytest.mark.parametrize("native", [False, True])
-@pytest.mark.exhaustive(keep=["False"])
+@pytest.mark.exhaustive
 def test_no_lane_loses_its_term_to_rounding_in_float32(native):
     def end(level):
         def f(t, y, level):

@@ -43,7 +43,7 @@ def is_native(function, *args):
 
 
 @pytest.mark.parametrize("kind", OPTIONS)
-@pytest.mark.exhaustive(keep=["jumps and events", "stiff"])
+@pytest.mark.exhaustive(keep=["stiff"])
 def test_values_and_gradients_agree_in_lanes_that_fill_no_vector_and_of_which_one_fails(kind):
     def loss(native, y0, k):
         def one(y0):
