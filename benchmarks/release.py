@@ -28,6 +28,12 @@ def _imported(checkout: Path) -> ModuleType:
     return module
 
 
+def _states(library: ModuleType, case: Case, tolerance: float) -> tuple[jax.Array, jax.Array]:
+    """And the evaluations. Handing back a whole `Solution` takes JAX longer than a short solve does."""
+    found = solved(library, case, tolerance)
+    return found.ys, found.evals
+
+
 def _ratios(other: ModuleType, case: Case) -> list[tuple[float, float]]:
     """For each tolerance: our evaluations and our time over the other's, at equal error."""
     wanted, found = solution(case), []
@@ -36,8 +42,8 @@ def _ratios(other: ModuleType, case: Case) -> list[tuple[float, float]]:
         for library in (jaxeis, other):
             runs = [(solved(library, case, x), x) for x in (tolerance * NEARBY).tolist()]
             costs.append(geometric_mean(x.evals * error_of(case, x, wanted, rtol) ** (1 / ORDER) for x, rtol in runs))
-            calls[library] = jax.jit(partial(solved, library, case, tolerance))
-            evals.append(int(calls[library]().evals))
+            calls[library] = jax.jit(partial(_states, library, case, tolerance))
+            evals.append(int(calls[library]()[1]))
         ours, theirs = np.array([*fastest(calls, seconds=0.2).values()]) / evals
         found.append((costs[0] / costs[1], costs[0] / costs[1] * ours / theirs))
     jax.clear_caches()
