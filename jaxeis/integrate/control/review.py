@@ -58,14 +58,17 @@ def review(attempt: Attempt, last: ControlState, matrix: Linearization | None) -
     evals = stepper.evals(step)
     factorizations: Array | int = 0
 
-    # Measure the error, and ask the guards. A guard can refuse a step or bound the next, but it forgives nothing.
-    refused, longest_dt = signs.keep_signs(attempt, last.signed)
+    # Measure the error.
     if matrix is None:
         error = measure.explicit_error(attempt)
     else:
         assert last.newton is not None
         iteration = contraction(attempt, last.newton.slowest_mode)
         error = measure.implicit_error(attempt, iteration.remainder, last.newton.rough_steps > 0)
+
+    # Ask the guards. A guard can refuse a step or bound the next, but it forgives nothing.
+    refused, longest_dt = signs.keep_signs(attempt, last.signed)
+    if last.newton is not None and matrix is not None:
         crossing = guards.crosses_zero_wrongly(attempt, error <= 1, last.newton.side)
         halved = ~iteration.contracts | guards.damps_a_growth(attempt, last.newton.usual_sign) | crossing.wrong
         refused, longest_dt = refused | halved, jnp.where(halved, jnp.minimum(longest_dt, step.dt / 2), longest_dt)
