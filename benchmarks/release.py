@@ -28,7 +28,7 @@ def _imported(checkout: Path) -> ModuleType:
     return module
 
 
-def _states(library: ModuleType, case: Case, tolerance: float) -> tuple[jax.Array, jax.Array]:
+def _states(library: ModuleType, case: Case, tolerance: float) -> tuple[jax.Array, jax.Array | np.ndarray]:
     """And the evaluations. Handing back a whole `Solution` takes JAX longer than a short solve does."""
     found = solved(library, case, tolerance)
     return found.ys, found.evals
