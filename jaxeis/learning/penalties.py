@@ -1,5 +1,6 @@
 """The part of the loss that keeps a scheme within its limits."""
 
+from math import ceil
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ _SQUARINGS = 14
 _LEFT = -1 + 3e-3j
 _USUAL_EXTENT = 2.0
 """A longer extent gets more points in proportion, or a search would put an unstable stretch between two of them."""
+_FINE = 0.002
+"""The spacing on which stability is confirmed. `analyze` looks for the extents as finely."""
 
 
 class Limits(NamedTuple):
@@ -95,3 +98,9 @@ def violations(
         exact = (jax.nn.relu(growth / (unit + STABILITY_TOLERANCE) + 0.1) ** 2).mean()
         kept &= (growth <= 0).all()
     return 3 * jnp.log1p(10 * (1 + strictness) * rough + strictness * exact), kept
+
+
+def is_stable(scheme: Coefficients, limits: Limits) -> bool:
+    """Whether the extents are kept. `violations` can miss an unstable stretch that lies between two of its points."""
+    rays = (np.linspace(end, 0, ceil(abs(end) / _FINE), endpoint=False) for end in (-limits.real, 1j * limits.imag))
+    return all((abs(np.linalg.eigvals(_step_matrices(scheme, z))) <= 1 + STABILITY_TOLERANCE).all() for z in rays)

@@ -16,7 +16,7 @@ from . import methods
 from .family import Family, Point
 from .methods import Optimizer
 from .objective import ModelObjective, Objective
-from .penalties import Limits, violations
+from .penalties import Limits, is_stable, violations
 from .progress import Progress
 from .ssp import Convexity
 
@@ -141,9 +141,16 @@ class Search:
         return _Loss(objective, loss)
 
     def _rate(self, points: Point, values: np.ndarray, kept: np.ndarray) -> None:
+        """Keep the best point. The costly check of stability is made only on one that would be the best."""
         ranks = values + _OUT_OF_LIMITS * ~kept
-        if ranks[i := ranks.argmin()] < self._rank:
-            self.best, self._rank, self.loss = take(points, i), ranks[i], float(values[i])
+        for i in np.argsort(ranks, kind="stable"):
+            point, rank = take(points, i), ranks[i]
+            if not rank < self._rank:
+                return
+            if kept[i] and not all(map(is_stable, jax.device_get(self.family.members(point)), self.limits)):
+                rank += _OUT_OF_LIMITS
+            if rank < self._rank:
+                self.best, self._rank, self.loss = point, rank, float(values[i])
 
     def _run(self, loss: "_Loss", terms: "_Terms", method: Optimizer, iterations: int, last: Any) -> Any:
         """Move every start, and leave each at its best point, the best start first. Returns the method's state."""
@@ -154,7 +161,7 @@ class Search:
             better, lowest = values < lowest, np.minimum(values, lowest)
             tops = Point(*(np.where(better[:, None], new, old) for new, old in zip(points, tops)))
             if terms.grid is None or iteration == 0:  # A scheme is judged on no steps but its own.
-                self._rate(points, values, kept)
+                self._rate(points, values, kept & (terms.reach >= 1).all(1))
             self.history.append(self.loss)
             self.progress.advance(self.loss)
             state, points = method.advance(state, points, values, gradients)

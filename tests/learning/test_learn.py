@@ -6,10 +6,12 @@ import pytest
 from scipy.linalg import expm
 from support import circle, geometric_mean, held_out, oscillator, reciprocal, riccati, scipy_solve
 
-from jaxeis import Problem, adams_bashforth, analyze, get_scheme, learn, solve
+from jaxeis import Problem, adams_bashforth, analyze, get_scheme, learn, runge_kutta, solve
 from jaxeis.learning.family import Family, Point
 from jaxeis.learning.methods import first_order
+from jaxeis.learning.penalties import Limits, is_stable
 from jaxeis.learning.progress import Progress
+from jaxeis.schemes.scheme import coefficients_of
 from jaxeis.studies.problems import HELD_OUT, PAPER
 
 RICCATI = Problem(riccati, 1.0, 0.0, 2.0, exact=reciprocal)
@@ -89,13 +91,24 @@ def test_a_lower_truncation_order_still_gains_one(spare):
     assert (report.truncation_order, report.order) == (5 - spare, 6 - spare)
 
 
-def test_a_companion_keeps_the_nodes_and_reaches_far_beyond_its_start():
-    options = {"hold_nodes": True, "truncation_order": 3, "stability": (5, 0), "iterations": 1, "polish": 500}
-    scheme = learn(CIRCLE, init="cheap4", steps=20, **options).scheme
+@pytest.mark.exhaustive(keep=["5-20"])
+@pytest.mark.parametrize("steps", [20, 21, 25])
+@pytest.mark.parametrize("extent", [5, 6, 7])
+def test_a_companion_keeps_the_nodes_and_reaches_far_beyond_its_start(extent, steps):
+    options = {"hold_nodes": True, "truncation_order": 3, "stability": (extent, 0), "iterations": 1, "polish": 500}
+    scheme = learn(CIRCLE, init="cheap4", steps=steps, **options).scheme
     np.testing.assert_array_equal(scheme.c, get_scheme("cheap4").c)
-    z = -np.linspace(0, 5, 500)[:, None, None]
+    z = -np.linspace(0, extent, 100 * extent)[:, None, None]
     assert abs(np.linalg.eigvals(np.linalg.solve(np.eye(4) - z * scheme.R, scheme.A + z * scheme.B))).max() < 1 + 1e-9
     assert analyze(scheme).order == 4
+
+
+@pytest.mark.parametrize(("b", "stable"), [(1 / 8 + 1e-6, True), (1 / 8 - 1e-6, False)])
+def test_a_narrow_unstable_stretch_breaks_the_limits(b, stable):
+    """A step multiplies by 1 + z + b z². For b just under 1/8, that is below -1 on a stretch of 0.02 about z = -4."""
+    scheme = coefficients_of(runge_kutta([[0, 0], [b, 0]], [0, 1], [0, b]))
+    assert is_stable(scheme, Limits(7.3, 0.0, 4.0)) == stable
+    assert is_stable(scheme, Limits(3.9, 0.0, 4.0)) and not is_stable(scheme, Limits(3.9, 0.1, 4.0))
 
 
 def test_the_family_around_eis2_holds_eis2():
