@@ -16,6 +16,8 @@ from .objective import MEASURES, Measure
 from .penalties import Limits
 
 _EVALUATIONS = (400, 800)
+_LONGEST_EXTENT = 200
+"""The real extent of Chebyshev's method with ten stages, the most that a search takes."""
 
 
 def as_problems(problems: Problem | str | Sequence[Problem | str]) -> list[Problem]:
@@ -47,8 +49,9 @@ def as_counts(steps: int | Sequence[int] | None, stages: int, evaluations: int) 
 
 def as_limits(stability: tuple[float, float], size: float) -> Limits:
     extents, size = real("stability", stability, ndim=1), float(real("max_coefficient", size))
-    usable = extents.shape == (2,) and all(0 <= extent < np.inf for extent in extents)
-    require(usable, "stability must be the real and imaginary extents, two numbers ≥ 0, but it is {}.", stability)
+    usable = extents.shape == (2,) and all(0 <= extent <= _LONGEST_EXTENT for extent in extents)
+    wanted = f"the real and imaginary extents, two numbers from 0 to {_LONGEST_EXTENT}"
+    require(usable, f"stability must be {wanted}, but it is {{}}.", stability)
     require(size > 1, "max_coefficient must be above 1, as Σa = 1, but it is {}.", size)
     return Limits(float(extents[0]), float(extents[1]), size)
 

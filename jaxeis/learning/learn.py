@@ -92,8 +92,8 @@ def learn(
         steps: the step counts to train at. The default spends 400 and 800 evaluations on a problem.
         error: "trajectory" (the root mean square over all steps), "max", "end", or a function from
             the errors, shape (steps - 1, unknowns), to a positive number.
-        stability: the real and imaginary stability extents to keep. Those far beyond `init`'s are approached
-            gradually.
+        stability: the real and imaginary stability extents to keep, each at most 200. Those far beyond `init`'s are
+            approached gradually.
         max_coefficient: a bound on Σ|a| and on each entry of `B` and `R`. Large coefficients magnify
             round-off. The default is 4 to 10 as the stages need (3^stages with `parallel`; more with copies), or
             1.5 times the largest in `init`.

@@ -192,6 +192,7 @@ def test_ctrl_c_keeps_the_best_scheme_and_progress_is_shown(monkeypatch, capsys)
         ({"stages": 9}, "2 to 8"),
         ({"stages": 3, "error": "mean"}, "Unknown error measure"),
         ({"stages": 3, "stability": (1, -1)}, "stability must be"),
+        ({"stages": 3, "stability": (1e5, 0)}, "two numbers from 0 to 200"),
         ({"stages": 3, "problems": []}, "jaxeis.Problem"),
         ({"init": "eis2", "steps": 1}, "at least 2"),
         ({"init": "accurate6", "rtol": 1e-7, "steps": 50}, "Both rtol and steps"),
