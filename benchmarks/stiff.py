@@ -66,7 +66,9 @@ def methods(floor: float) -> list[Method]:
         return Run(found.ys[0], 0, found.stats["num_steps"])
 
     found = [Method("jaxeis", "stiff=True", True, ours), Method("Diffrax", "Kvaerno5", True, kvaerno)]
-    return found + [tiny_method("Rodas5P", _MOST_STEPS, 1e-6, lambda x: floor * x)] * bool(find_spec("tinydiffeq"))
+    if find_spec("tinydiffeq"):
+        found.append(tiny_method("Rodas5P", _MOST_STEPS, 1e-6, lambda x: floor * x))
+    return found
 
 
 def measure(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
