@@ -6,11 +6,11 @@ Figures are in `jaxeis.plot`, and the Diffrax solver is in `jaxeis.diffrax`.
 from importlib import import_module as _import_module
 from typing import Any as _Any
 
-from .analysis.conditions import truncation_vector
 from .analysis.propagation import duhamel_error, growth_bound, solution_operator
 from .analysis.rationalize import rationalize
 from .analysis.report import Report, analyze
 from .analysis.stability import spectral_radius, step_matrix
+from .analysis.truncation import truncation_vector
 from .integrate.odeint import odeint
 from .integrate.output.solution import Solution, SolveWarning
 from .integrate.problem.event import Event

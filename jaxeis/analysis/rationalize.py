@@ -10,11 +10,11 @@ from fractions import Fraction
 import numpy as np
 
 from ..schemes.catalogue import as_scheme
-from ..schemes.order import truncation_terms
-from ..schemes.scheme import Coefficients, Scheme, coefficients_of
-from .conditions import Conditions
-from .cost import copied_entries
-from .exact import left_eigenvector, solution
+from ..schemes.conditions import Conditions
+from ..schemes.cost import copied_entries
+from ..schemes.exact import left_eigenvector, solution
+from ..schemes.order import Coefficients, truncation_terms
+from ..schemes.scheme import Scheme, conditions_of
 from .rounding import rank, readings
 
 _ROUNDS = 3
@@ -59,7 +59,7 @@ def rationalize(scheme: Scheme | str, max_denominator: int = 1000) -> Scheme:
 
 
 def _exact(facts: Conditions, largest: int) -> Coefficients | None:
-    given = coefficients_of(facts.scheme)
+    given = facts.floats
     rounded = np.vectorize(lambda x: Fraction(x).limit_denominator(largest), otypes=[object])
     scheme, copies = Coefficients(*map(rounded, given)), copied_entries(given, facts.tolerance)
     for _ in copies:  # One may be a copy of a copy.
@@ -95,7 +95,7 @@ def _exact(facts: Conditions, largest: int) -> Coefficients | None:
         found = _solved(found, unknowns, lambda x: np.hstack([linear(x), tau(x, order) - held, a @ (x.B + x.R) @ held]))
     if found is None or len(set(found.c.tolist())) < len(set(given.c.tolist())):
         return None
-    return found if min(np.subtract(rank(Conditions(Scheme(*found))), rank(facts), dtype=int)) >= 0 else None
+    return found if min(np.subtract(rank(conditions_of(Scheme(*found))), rank(facts), dtype=int)) >= 0 else None
 
 
 def _solved(

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..schemes.catalogue import as_scheme
-from ..schemes.scheme import Scheme, coefficients_of
-from .conditions import Conditions
-from .cost import copied_entries, shared_row
+from ..schemes.cost import copied_entries, shared_row
+from ..schemes.scheme import Scheme, coefficients_of, conditions_of
 from .rounding import rounding_note
 from .stability import STABILITY_TOLERANCE, damping, stability_angle, stability_extent
 
@@ -127,7 +126,7 @@ def analyze(
         stability_tolerance: how far above 1 the spectral radius may be where the scheme counts as stable.
     """
     scheme = as_scheme(scheme)
-    facts = Conditions(scheme, tolerance)
+    facts = conditions_of(scheme, tolerance)
     coefficients = coefficients_of(scheme)
     evals = scheme.stages - len(copied_entries(coefficients))
     angle = stability_angle(scheme, stability_tolerance) * facts.zero_stable

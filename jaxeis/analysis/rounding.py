@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..schemes.scheme import Scheme, coefficients_of
-from .conditions import TOLERANCE, Conditions
+from ..schemes.conditions import TOLERANCE, Conditions
+from ..schemes.scheme import Scheme, coefficients_of, conditions_of
 
 _DIGITS = range(3, 14)
 """The decimals, or significant digits, that a table may have."""
@@ -29,10 +29,10 @@ def rank(facts: Conditions) -> tuple[int, int, bool]:
 
 def readings(scheme: Scheme) -> Iterator[Conditions]:
     """The scheme's conditions at the tolerances that its rounding explains, the most generous first; then as usual."""
-    plain = Conditions(scheme)
+    plain = conditions_of(scheme)
     digit, seen = None if plain.exact else _last_digit(scheme), {rank(plain)}
     for slack in _SLACKS if digit else ():
-        facts = Conditions(scheme, max(slack * (digit or 0), TOLERANCE))
+        facts = conditions_of(scheme, max(slack * (digit or 0), TOLERANCE))
         if rank(facts) > rank(plain) and rank(facts) not in seen:
             seen.add(rank(facts))
             yield facts

@@ -1,6 +1,7 @@
 """Linear stability: what a step does to u' = λ u, with z = λ dt."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,9 @@ import numpy as np
 
 from ..runtime.arrays import Array, is_traced, namespace
 from ..schemes.catalogue import as_scheme
-from ..schemes.scheme import Coefficients, Scheme, coefficients_of
+from ..schemes.conditions import Conditions
+from ..schemes.order import Coefficients
+from ..schemes.scheme import Scheme, coefficients_of
 
 STABILITY_TOLERANCE = 1e-9
 
@@ -72,6 +75,13 @@ def stability_extent(scheme: Scheme, direction: complex, tolerance: float = STAB
         else:
             low, high = grid[unstable[0] - 1], grid[unstable[0]]
     return float("inf")
+
+
+@lru_cache(maxsize=64)
+def extents(facts: Conditions) -> tuple[float, float]:
+    """How far along the negative real and the imaginary axis nothing grows by a thousandth a step."""
+    scheme = Scheme(*facts.floats)
+    return stability_extent(scheme, -1, 1e-3), stability_extent(scheme, 1j, 1e-3)
 
 
 def damping(scheme: Scheme) -> float:

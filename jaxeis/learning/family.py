@@ -18,13 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ..analysis.conditions import Conditions
-from ..analysis.cost import copied_entries
 from ..integrate.steps.step_tables import StepTables
 from ..integrate.steps.tableau import Tableau
 from ..runtime.arrays import Array, namespace
-from ..schemes.order import entry_defects, matching_B, power_weights, product, tau_of, truncation_terms
-from ..schemes.scheme import Coefficients, Copies, Scheme, coefficients_of
+from ..schemes.cost import copied_entries
+from ..schemes.order import Coefficients, entry_defects, matching_B, power_weights, product, tau_of, truncation_terms
+from ..schemes.scheme import Copies, Scheme, coefficients_of, conditions_of
 from .further import FurtherConditions, Projection
 
 _GAP = 1e-3
@@ -107,7 +106,7 @@ class Family:
     @staticmethod
     def holding(scheme: Scheme, hold: bool = False, bounded: bool = False) -> tuple["Family", Point]:
         """The family that keeps all the conditions that `scheme` meets, and the point that is `scheme`."""
-        facts, (A, _, c, _) = Conditions(scheme), coefficients_of(scheme)
+        facts, (A, _, c, _) = conditions_of(scheme), coefficients_of(scheme)
         family, point = Family.around(scheme, max(len(c) - facts.truncation_order, 0), hold)
         new = family.evaluated
         shared = np.abs(A[new] - A[family.output]).max() <= facts.tolerance + 1e-15 and abs(point.a.sum() - 1) < 1e-5

@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..analysis.conditions import Conditions
 from ..runtime.arrays import Array, select
-from ..schemes.order import product, truncation_terms
-from ..schemes.scheme import Coefficients
+from ..schemes.conditions import Conditions
+from ..schemes.order import Coefficients, product, truncation_terms
 
 _LEGS, _ITERATIONS = 8, 6
 """The way to a point is taken in so many legs, each with so many steps of Newton's method."""

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from ..analysis.conditions import Conditions
 from ..integrate.problem.arguments import count, require
 from ..integrate.problem.checking import refuse
-from ..schemes.scheme import Scheme
+from ..schemes.scheme import Scheme, conditions_of
 from ..studies.problem import Problem
 from . import arguments, pair, shortfalls
 from .cases import Cases
@@ -140,11 +139,9 @@ def learn(
         origin = FromNothing(*arguments.as_stages(stages, evaluations), bool(parallel), seed, count("starts", starts))
     else:
         refuse("a search from nothing, as init keeps its own copies. Give stages in its place", evaluations=evaluations)
-        facts = Conditions(arguments.as_explicit_scheme(init, bool(parallel), rtol is not None))
-        is_special = truncation_order is None and (
-            facts.postprocessable or facts.truncation_order > facts.scheme.stages
-        )
-        origin = FromScheme(facts.scheme, bool(hold_nodes), is_special)
+        facts = conditions_of(init := arguments.as_explicit_scheme(init, bool(parallel), rtol is not None))
+        is_special = truncation_order is None and (facts.postprocessable or facts.truncation_order > init.stages)
+        origin = FromScheme(init, bool(hold_nodes), is_special)
         if (
             hold_nodes
             and truncation_order
@@ -153,7 +150,7 @@ def learn(
         ):
             # With a long history, no gradient leads from a leader to a companion of wide stability.
             layout = (origin.stages, origin.evaluations, origin.parallel)
-            origin = FromNothing(*layout, seed, count("starts", starts), facts.scheme)
+            origin = FromNothing(*layout, seed, count("starts", starts), init)
         elif ssp is None and rtol is None and optimizer is None and facts.ssp_coefficient:
             ssp = shortfalls.KEPT_SSP * facts.ssp_coefficient
     degree = arguments.as_degree(truncation_order, origin.stages)
@@ -198,5 +195,5 @@ def learn(
         scheme = search.family.scheme(search.best, name)
         shortfalls.warn_of_broken_limits(scheme, limits[0], ssp or 0.0)
         if isinstance(origin, FromScheme):
-            shortfalls.warn_of_losses(Conditions(origin.init), Conditions(scheme), ssp, truncation_order)
+            shortfalls.warn_of_losses(conditions_of(origin.init), conditions_of(scheme), ssp, truncation_order)
     return Learned(scheme, np.array(search.history), interrupted, cost)

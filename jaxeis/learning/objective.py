@@ -13,8 +13,7 @@ from ..integrate.problem.field import trace_field
 from ..integrate.problem.ivp import IVP
 from ..integrate.problem.span import Span
 from ..runtime.arrays import Array, Tree, magnitude
-from ..schemes.order import product, value_weights
-from ..schemes.scheme import Coefficients
+from ..schemes.order import Coefficients, product, value_weights
 from .family import Family
 from .joined import Joined
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from ..analysis.conditions import Conditions
-from ..analysis.cost import copied_entries
+from ..analysis.stability import extents
 from ..runtime.arrays import take
-from ..schemes.scheme import Scheme, coefficients_of
+from ..schemes.cost import copied_entries
+from ..schemes.scheme import Scheme, coefficients_of, conditions_of
 from .family import Family, Point
 from .penalties import Limits, size_bound
 
@@ -40,7 +40,7 @@ class FromScheme:
     @property
     def highest_degree(self) -> int:
         """The highest truncation order to try for an SSP coefficient."""
-        return max(min(Conditions(self.init).truncation_order, self.stages), 1)
+        return max(min(conditions_of(self.init).truncation_order, self.stages), 1)
 
     def starts(self, degree: int) -> tuple[Family, Point]:
         if self.is_special:
@@ -51,7 +51,7 @@ class FromScheme:
 
     def reach(self, limits: Limits) -> np.ndarray:
         """The share of each extent in `limits` that the start has. Any scheme comes to 0.3 without help."""
-        had = np.maximum(Conditions(self.init).extents, 0.3)
+        had = np.maximum(extents(conditions_of(self.init)), 0.3)
         return had / np.maximum([limits.real, limits.imag], had)
 
 

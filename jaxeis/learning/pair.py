@@ -4,10 +4,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ..analysis.conditions import Conditions
 from ..runtime.arrays import take
 from ..schemes.catalogue import TEAMS, Team, team
-from ..schemes.scheme import Coefficients, Scheme, coefficients_of
+from ..schemes.order import Coefficients
+from ..schemes.scheme import Scheme, coefficients_of, conditions_of
 from .cases import Cases
 from .family import Family, Point
 from .penalties import Limits, size_bound
@@ -27,7 +27,7 @@ class Pair(Family):
     @staticmethod
     def of(leader: Family, point: Point, companion: Scheme) -> tuple["Pair", Point]:
         """`point` is the leader's, in its family."""
-        degree = min(Conditions(companion).truncation_order, leader.degree)
+        degree = min(conditions_of(companion).truncation_order, leader.degree)
         family, own = Family.around(companion, leader.stages - degree, leader.fixed_nodes is not None)
         pair = Pair(*(getattr(leader, x.name) for x in fields(leader)), companion=family)
         return pair, Point(point.c, *map(np.append, point[1:], own[1:]))

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ..analysis.conditions import Conditions
 from ..analysis.rounding import rounding_note
 from ..runtime.arrays import Array, is_traced, namespace
 from ..schemes.catalogue import as_scheme
 from ..schemes.order import product
-from ..schemes.scheme import Scheme, coefficients_of, with_copies
+from ..schemes.scheme import Scheme, coefficients_of, conditions_of, with_copies
 from .family import Family, Point
 
 _ROOM = 0.45
@@ -78,7 +77,7 @@ def _plainly() -> Iterator[None]:
 
 
 def _check(scheme: Scheme) -> None:
-    facts, c = Conditions(scheme), coefficients_of(scheme).c
+    facts, c = conditions_of(scheme), coefficients_of(scheme).c
     if scheme.implicit:
         raise ValueError(
             "parametrize keeps the order of explicit schemes only. For this one, use learn(implicit=True)."

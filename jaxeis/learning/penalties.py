@@ -9,7 +9,7 @@ import numpy as np
 
 from ..analysis.stability import STABILITY_TOLERANCE, amplification
 from ..runtime.arrays import Array, Flag, magnitude
-from ..schemes.scheme import Coefficients
+from ..schemes.order import Coefficients
 
 _MARGIN = 1.02
 _SQUARINGS = 14

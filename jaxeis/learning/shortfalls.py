@@ -4,10 +4,10 @@ import warnings
 
 import numpy as np
 
-from ..analysis.conditions import Conditions
 from ..analysis.stability import stability_extent
 from ..schemes.catalogue import DEFAULT
-from ..schemes.scheme import Scheme, coefficients_of
+from ..schemes.conditions import Conditions
+from ..schemes.scheme import Scheme, coefficients_of, conditions_of
 from .cases import Cases
 from .penalties import Limits, coefficient_sizes
 
@@ -49,7 +49,7 @@ def warn_of_broken_limits(scheme: Scheme, limits: Limits, ssp: float) -> None:
     for axis, way, wanted in (("real", -1, limits.real), ("imaginary", 1j, limits.imag)):
         if (extent := stability_extent(scheme, way)) < wanted:
             broken.append(f"its {axis} stability extent is {extent:.3g}, below {wanted:g}")
-    if ssp and (found := Conditions(scheme).ssp_coefficient) < ssp:
+    if ssp and (found := conditions_of(scheme).ssp_coefficient) < ssp:
         broken.append(f"its SSP coefficient is {found:.3g}, below {ssp:g}")
     if broken:
         cure = "Loosen the limits, or give more starts or iterations."

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
 
-from ..analysis.ssp import shu_osher_weights, ssp_coefficient
 from ..runtime.arrays import Array, namespace, take
+from ..schemes.ssp import shu_osher_weights, ssp_coefficient
 from .family import Family, Point
 from .progress import Progress
 

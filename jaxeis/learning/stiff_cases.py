@@ -19,7 +19,8 @@ from ..integrate.steps.adaptive_implicit import AdaptiveImplicit
 from ..integrate.steps.implicit_step import ImplicitTables
 from ..runtime.arrays import Array
 from ..schemes.catalogue import STIFF, get_scheme
-from ..schemes.scheme import Coefficients, coefficients_of
+from ..schemes.order import Coefficients
+from ..schemes.scheme import coefficients_of
 from ..studies.problem import Problem
 from . import joined
 from .cases import TIMES

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.arrays import Array
-from ..schemes.order import power_weights
-from ..schemes.scheme import Coefficients, Scheme, coefficients_of
+from ..schemes.order import Coefficients, power_weights
+from ..schemes.scheme import Scheme, coefficients_of
 
 
 class _Frame(NamedTuple):

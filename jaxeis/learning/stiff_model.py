@@ -8,8 +8,7 @@ excites it again, unless the scheme is chosen against that too.
 import numpy as np
 
 from ..integrate.steps.implicit_step import ImplicitTables
-from ..schemes.order import tau_of
-from ..schemes.scheme import Coefficients
+from ..schemes.order import Coefficients, tau_of
 
 _FREQUENCIES = np.geomspace(0.2, 60, 48)
 """Of `λ dt` on the imaginary axis. Beyond them, `B = 0` gives the damping."""

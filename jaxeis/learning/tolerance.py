@@ -30,7 +30,7 @@ from ..integrate.steps.step_tables import StepTables
 from ..runtime import kernel
 from ..runtime.arrays import Array, Tree, add, get, put
 from ..runtime.lanes import any_lane, rarely
-from ..schemes.scheme import Coefficients
+from ..schemes.order import Coefficients
 from .cases import TIMES, Case, Cases
 from .family import Family
 

@@ -4,11 +4,20 @@ Everything here works alike on fractions, NumPy floats and traced values.
 """
 
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..runtime.arrays import Array, Scalar, namespace
-from .scheme import Coefficients
+
+
+class Coefficients(NamedTuple):
+    """A scheme's arrays, all of one kind: fractions, floats or traced values."""
+
+    A: Array
+    B: Array
+    c: Array
+    R: Array
 
 
 def product(matrix: Array, other: Array) -> Array:

@@ -1,28 +1,21 @@
 """The `Scheme` type."""
 
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..runtime.arrays import Array, is_traced
+from .conditions import SINGLE_TOLERANCE, TOLERANCE, Conditions
 from .entries import parse_entries
 from .latex import latex
+from .order import Coefficients
 
 _KEYS = ("A", "B", "c", "R")
 Copies = tuple[tuple[int, int], ...]
 """`(i, j)` for each new entry `i` that is the old entry `j` itself."""
-
-
-class Coefficients(NamedTuple):
-    """A scheme's arrays, all of one kind: fractions, floats or traced values."""
-
-    A: Array
-    B: Array
-    c: Array
-    R: Array
 
 
 class _Source:
@@ -269,3 +262,11 @@ def coefficients_of(scheme: Scheme, exact: bool = False) -> Coefficients:
             return entries._replace(R=entries.A * 0) if entries.R is None else entries
     A, B, c, R = (x if x is None or is_traced(x) else np.asarray(x, np.float64) for x in arrays)
     return Coefficients(A, B, c, np.zeros(np.shape(scheme.A)) if R is None else R)
+
+
+def conditions_of(scheme: Scheme, tolerance: float | None = None) -> Conditions:
+    """For known coefficients. By default, the `tolerance` suits their precision."""
+    if tolerance is None:
+        single = any(x is not None and x.dtype == np.float32 for x in scheme._arrays())
+        tolerance = SINGLE_TOLERANCE if single else TOLERANCE
+    return Conditions(coefficients_of(scheme, exact=True), tolerance)

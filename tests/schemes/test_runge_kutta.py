@@ -6,7 +6,7 @@ import pytest
 from support import assert_close, circle, duffing, oscillator, reciprocal, riccati
 
 from jaxeis import Event, Scheme, analyze, convergence, runge_kutta, solve
-from jaxeis.analysis.trees import trees
+from jaxeis.schemes.trees import trees
 
 HEUN = ([[0, 0, 0], ["1/3", 0, 0], [0, "2/3", 0]], ["1/4", 0, "3/4"], [0, "1/3", "2/3"])
 

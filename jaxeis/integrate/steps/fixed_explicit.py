@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...analysis.trees import continuous_weights
 from ...runtime.arrays import (
     Array,
     Flag,
@@ -27,6 +26,7 @@ from ...runtime.arrays import (
 )
 from ...runtime.sums import listed, minus, polynomial, weighted_sum
 from ...schemes.order import mean_weights, node_integral
+from ...schemes.trees import continuous_weights
 from ..problem.field import check_signature, like_state
 from ..problem.ivp import Slope, Vector
 from ..problem.span import Span

@@ -16,8 +16,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ...analysis.stability import extents
 from ...runtime.arrays import Array, is_traced, magnitude, namespace, select, static
 from ...schemes.order import (
+    Coefficients,
     entry_defects,
     integral_weights,
     mean_weights,
@@ -27,7 +29,6 @@ from ...schemes.order import (
     tau_of,
     value_weights,
 )
-from ...schemes.scheme import Coefficients
 from ..tuning import Tuning
 from .starts import Start, cheap_start, short_start
 from .tableau import Tableau
@@ -207,7 +208,7 @@ def _step(
         defects=product(power_weights(ratios - 1), missed).T,
         to_history=np.eye(rows)[-stages:],
         power=np.array(degree + 1.0),
-        extents=np.array(tableau.facts.extents if tableau.facts else (0.0, 0.0)),
+        extents=np.array(extents(tableau.facts) if tableau.facts else (0.0, 0.0)),
     )
     return member, (contrast * leading).sum()
 

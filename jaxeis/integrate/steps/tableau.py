@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...analysis.conditions import Conditions
-from ...analysis.cost import copied_entries, shared_row
-from ...analysis.trees import carried_entry
 from ...runtime.arrays import Array, Tree, is_traced, magnitude, namespace, pick, with_value
-from ...schemes.scheme import Copies, Scheme, coefficients_of, declared_copies
+from ...schemes.conditions import Conditions
+from ...schemes.cost import copied_entries, shared_row
+from ...schemes.scheme import Copies, Scheme, coefficients_of, conditions_of, declared_copies
+from ...schemes.trees import carried_entry
 
 
 @jax.tree_util.register_dataclass
@@ -69,7 +69,7 @@ def tableau_of(scheme: Scheme) -> Tableau:
 @lru_cache(maxsize=64)
 def _prepare_known(scheme: Scheme, precision: np.dtype) -> Tableau:
     """Each `precision` gets its own copies, as JAX remembers by identity the dtype that it gave to an array."""
-    return _prepare(scheme, Conditions(scheme))
+    return _prepare(scheme, conditions_of(scheme))
 
 
 def _prepare(scheme: Scheme, facts: Conditions | None) -> Tableau:

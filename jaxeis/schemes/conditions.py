@@ -10,40 +10,21 @@ from math import factorial
 import numpy as np
 
 from ..runtime.arrays import Array
-from ..schemes.catalogue import as_scheme
-from ..schemes.order import tau_of, truncation_terms
-from ..schemes.scheme import Scheme, coefficients_of, entries_of
 from . import trees
 from .exact import matrix_rank
+from .order import Coefficients, tau_of, truncation_terms
 from .ssp import ssp_coefficient
-from .stability import stability_extent
 
 TOLERANCE = 1e-11
 SINGLE_TOLERANCE = 1e-5
 
 
-def truncation_vector(scheme: Scheme | str, k: int) -> Array:
-    """τ_k, the coefficient of `dt^(k-1) u^(k)` in the truncation error; shape (stages,).
-
-    It vanishes for every k up to the truncation order. It is differentiable in the coefficients, so the size of the
-    first that does not vanish serves as a penalty.
-    """
-    if isinstance(k, bool) or not isinstance(k, int | np.integer) or k < 0:
-        raise ValueError(f"k must be a known integer from 0 on, but it is {k!r}.")
-    return tau_of(coefficients_of(as_scheme(scheme)), int(k))
-
-
 class Conditions:
     """The algebraic facts about one scheme, each computed when it is first asked for."""
 
-    def __init__(self, scheme: Scheme, tolerance: float | None = None) -> None:
-        entries_of(scheme)  # Refuses traced coefficients.
-        self.scheme = scheme
-        self.coefficients = coefficients_of(scheme, exact=True)
-        self.exact = self.coefficients.A.dtype == object
-        if tolerance is None:
-            single = any(x is not None and x.dtype == np.float32 for x in (scheme.A, scheme.B, scheme.c, scheme.R))
-            tolerance = SINGLE_TOLERANCE if single else TOLERANCE
+    def __init__(self, coefficients: Coefficients, tolerance: float) -> None:
+        self.coefficients, self.floats = coefficients, Coefficients(*(x.astype(float) for x in coefficients))
+        self.exact = coefficients.A.dtype == object
         self.tolerance = 0.0 if self.exact else tolerance
 
     def _vanishes(self, value: Array, size: Array) -> bool:
@@ -134,13 +115,8 @@ class Conditions:
         return self.entry_order if found is None else max(self.entry_order, trees.order(found, self.tolerance))
 
     @cached_property
-    def extents(self) -> tuple[float, float]:
-        """How far along the negative real and the imaginary axis nothing grows by a thousandth a step."""
-        return stability_extent(self.scheme, -1, 1e-3), stability_extent(self.scheme, 1j, 1e-3)
-
-    @cached_property
     def ssp_coefficient(self) -> float:
-        return ssp_coefficient(coefficients_of(self.scheme), max(self.tolerance / 10, 1e-12))
+        return ssp_coefficient(self.floats, max(self.tolerance / 10, 1e-12))
 
     @cached_property
     def postprocessable(self) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..schemes.scheme import Coefficients
+from .order import Coefficients
 
 
 def copied_entries(scheme: Coefficients, tolerance: float = 0.0) -> dict[int, int]:

@@ -1,7 +1,7 @@
 """Strong stability: a step as a convex combination of Euler steps, which keeps any convex bound that those keep."""
 
 from ..runtime.arrays import Array, Scalar, namespace
-from ..schemes.scheme import Coefficients
+from .order import Coefficients
 
 _NONE, _UNBOUNDED = 1e-6, 1e9
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..schemes.scheme import Coefficients
+from .order import Coefficients
 
 Tree = tuple["Tree", ...]
 _HIGHEST = 12
