@@ -12,7 +12,7 @@ from scipy.sparse import sparray
 
 from ..runtime.arrays import Array, Scalar, Tree, is_traced
 from ..schemes.catalogue import Team, as_scheme
-from ..schemes.scheme import Scheme, hides_a_diagonal, hides_a_long_block
+from ..schemes.scheme import Scheme, is_as_declared
 from .compiled import run
 from .output.solution import Solution, warn_if_failed
 from .output.throwing import raise_if_failed
@@ -29,7 +29,6 @@ from .problem.mass import as_mass
 from .problem.span import Span
 from .problem.status import Status
 from .steps.fixed_explicit import given_block
-from .steps.postprocess import fewest_steps
 from .steps.tableau import tableau_of
 
 
@@ -150,7 +149,7 @@ def solve(
     span, valid = arguments.as_span(t0, t1, may_end=any(event.update is None for event in watched))
     times, valid_ts = (None, True) if ts is None else arguments.as_output_times(ts, span, (t0, t1))
     jumps, valid_jumps = (None, True) if jump_ts is None else as_jumps(jump_ts, span, y0)
-    valid = valid & valid_ts & valid_jumps & valid_mass & ~hides_a_diagonal(main)
+    valid = valid & valid_ts & valid_jumps & valid_mass & is_as_declared(main, adaptive)
     refuse("a solve with constraints. Give mass as well", initialize=mass is None and initialize or None)
     refuse("output times. Give ts as well", save=save if ts is None else None)
     refuse("declared jumps. Give their times as jump_ts", on_jump=on_jump if jump_ts is None else None)
@@ -161,7 +160,7 @@ def solve(
     if adaptive:
         refuse("equal steps. Give steps or dt as well, or leave it out", start=start, postprocess=postprocess or None)
         accuracy, valid_accuracy = arguments.as_accuracy(rtol, atol, max_dt, first_dt, y0)
-        valid = valid & valid_accuracy & ~hides_a_long_block(main)
+        valid = valid & valid_accuracy
     else:
         others = {"rtol": rtol, "atol": atol, "max_dt": max_dt, "first_dt": first_dt}
         others['stiff="auto"'] = request.stiff == "auto" or None
@@ -219,7 +218,7 @@ def _equal_steps(
         found = StepCount(None, arguments.valid_dt(dt))
     else:
         limit = arguments.step_limit(scheme.stages)
-        found = count_steps(steps, dt, span, ends, tableau.lead, fewest_steps(tableau, postprocess), max_steps, limit)
+        found = count_steps(steps, dt, span, ends, tableau.lead, tableau.fewest_steps(postprocess), max_steps, limit)
     if start is not None:
         assert found.count is not None
         first_block = given_block(start, tableau, span, found.count, y0)

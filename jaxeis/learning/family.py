@@ -23,7 +23,8 @@ from ..integrate.steps.tableau import Tableau
 from ..runtime.arrays import Array, namespace
 from ..schemes.cost import copied_entries
 from ..schemes.order import Coefficients, entry_defects, matching_B, power_weights, product, tau_of, truncation_terms
-from ..schemes.scheme import Copies, Scheme, coefficients_of, conditions_of
+from ..schemes.scheme import Scheme, coefficients_of, conditions_of
+from ..schemes.structure import Copies, Structure
 from .further import FurtherConditions, Projection
 
 _GAP = 1e-3
@@ -187,7 +188,8 @@ class Family:
     def tableau(self, coefficients: Coefficients) -> Tableau:
         A, B, c, R = coefficients
         a, R = None if self.copies else A[0], None if self.parallel else R  # type: ignore[assignment]
-        return Tableau(A, B, c, R, a, np.zeros(self.stages), self.output, copies=self.copies)
+        structure = Structure(copies=self.copies, truncation_order=self.degree)
+        return Tableau(A, B, c, R, a, np.zeros(self.stages), self.output, structure)
 
     def members(self, point: Point) -> list[Coefficients]:
         """The schemes that a point stands for."""
@@ -199,8 +201,7 @@ class Family:
         return [self]
 
     def tables(self, members: Sequence[Coefficients]) -> StepTables:
-        tableaus = [family.tableau(x) for family, x in zip(self.families, members)]
-        return StepTables.of(tableaus, degrees=[family.degree for family in self.families])
+        return StepTables.of([family.tableau(x) for family, x in zip(self.families, members)])
 
     def scheme(self, point: Point, name: str | None) -> Scheme:
         """The scheme at a known point, with its conditions solved in extended precision where there is one."""

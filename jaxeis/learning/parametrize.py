@@ -12,7 +12,7 @@ from ..analysis.rounding import rounding_note
 from ..runtime.arrays import Array, is_traced, namespace
 from ..schemes.catalogue import as_scheme
 from ..schemes.order import product
-from ..schemes.scheme import Scheme, coefficients_of, conditions_of, with_copies
+from ..schemes.scheme import Scheme, coefficients_of, conditions_of, structure_of, with_structure
 from .family import Family, Point
 
 _ROOM = 0.45
@@ -39,6 +39,7 @@ def parametrize(scheme: Scheme | str) -> tuple[Array, Callable[[Array], Scheme]]
     """
     scheme = as_scheme(scheme)
     _check(scheme)
+    structure = structure_of(scheme)
     with _plainly():
         family, point = Family.holding(scheme)
         room, ends = _room(family, scheme), np.cumsum([*map(len, point)]).tolist()
@@ -60,11 +61,11 @@ def parametrize(scheme: Scheme | str) -> tuple[Array, Callable[[Array], Scheme]]
             )
         if is_traced(parameters):
             A, B, c, R = family.coefficients(moved(product(jnp.asarray(basis), parameters)))
-            return with_copies(Scheme(A, B, c, None if family.parallel else R), family.copies)
+            return with_structure(Scheme(A, B, c, None if family.parallel else R), structure)
         if not np.isfinite(values := np.asarray(parameters, float)).all():
             raise ValueError("The parameters are not finite, so the training has diverged. Lower its learning rate.")
         with _plainly():
-            return family.scheme(moved(basis @ values), None)
+            return with_structure(family.scheme(moved(basis @ values), None), structure)
 
     return jnp.zeros(basis.shape[1]), build
 

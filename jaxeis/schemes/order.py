@@ -6,9 +6,10 @@ Everything here works alike on fractions, NumPy floats and traced values.
 from math import factorial
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.arrays import Array, Scalar, namespace
+from ..runtime.arrays import Array, Scalar, is_traced, namespace
 
 
 class Coefficients(NamedTuple):
@@ -23,6 +24,13 @@ class Coefficients(NamedTuple):
 def product(matrix: Array, other: Array) -> Array:
     """`matrix @ other`, at full precision on any device."""
     return (matrix * other[None]).sum(1) if other.ndim == 1 else (matrix[..., None] * other[None]).sum(1)
+
+
+def least_squares(matrix: Array, wanted: Array, cutoff: float) -> Array:
+    """The shortest solution. Singular values count down to this share of the largest, or down to rounding."""
+    if not is_traced(matrix, wanted):
+        return np.linalg.lstsq(matrix, wanted, rcond=cutoff)[0]
+    return product(jnp.linalg.pinv(matrix, rtol=max(cutoff, 10 * float(jnp.finfo(matrix.dtype).eps))), wanted)
 
 
 def truncation_terms(scheme: Coefficients, k: int) -> list[Array]:

@@ -12,32 +12,34 @@ from .conditions import SINGLE_TOLERANCE, TOLERANCE, Conditions
 from .entries import parse_entries
 from .latex import latex
 from .order import Coefficients
+from .structure import Structure, read_structure
 
 _KEYS = ("A", "B", "c", "R")
-Copies = tuple[tuple[int, int], ...]
-"""`(i, j)` for each new entry `i` that is the old entry `j` itself."""
 
 
 class _Source:
-    """The name, the companion and the entries as they were given, carried through a pytree's structure.
+    """What travels in a scheme's pytree structure: its `Structure`; and its name, its companion and its fractions.
 
-    All explicit sources compare equal, so that different schemes can be stacked for `vmap`. One applies
-    only to the very arrays that it came with: a gradient of `eis2` is not `eis2`.
+    Only the first is compared, so that schemes of one structure can be stacked for `vmap`. The others apply
+    only to the very arrays that they came with: a gradient of `eis2` is not `eis2`.
     """
 
-    def __init__(self, known: dict[str, Any], arrays: tuple[Any, ...], implicit: bool | None, copies: Copies) -> None:
-        self.known, self.arrays, self.implicit, self.copies = known, arrays, implicit, copies
+    def __init__(self, known: dict[str, Any], arrays: tuple[Any, ...], origin: Conditions | Structure) -> None:
+        self.known, self.arrays, self.origin = known, arrays, origin
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, _Source) and bool(self.implicit) == bool(other.implicit) and self.copies == other.copies
-        )
+        return isinstance(other, _Source) and _structure(self.origin) == _structure(other.origin)
 
     def __hash__(self) -> int:
         return 0
 
     def __repr__(self) -> str:
-        return ""
+        """JAX shows this where two schemes cannot be stacked."""
+        return repr(_structure(self.origin))
+
+
+def _structure(origin: Conditions | Structure) -> Structure:
+    return origin if isinstance(origin, Structure) else read_structure(origin)
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -45,7 +47,8 @@ class Scheme:
     """A block one-step scheme, `V' = A V + dt B F(V) + dt R F(V')`.
 
     Entry `i` of the block `V` stands at time `t + c[i] dt`. A scheme is a pytree whose leaves are its
-    coefficients, so `jax.grad`, `jax.vmap` and optax work on it.
+    coefficients, so `jax.grad` and `jax.vmap` work on it. It keeps its structure there, such as being implicit or
+    a Runge-Kutta method, and schemes of one structure can be stacked.
 
     Args:
         A: shape (stages, stages).
@@ -69,10 +72,8 @@ class Scheme:
     name: str | None
     companion: "Scheme | None" = None
     _entries: Coefficients | None
-    _implicit: bool | None
-    """None if the values of `R` were never known."""
-    _copies: Copies = ()
-    """For traced coefficients, where the entries that are copies were given by `with_copies`."""
+    _origin: Conditions | Structure
+    """Its structure, or the known values that this is read from when it is needed."""
 
     def __init__(
         self, A: Any, B: Any, c: Any, R: Any = None, name: str | None = None, *, companion: "Scheme | None" = None
@@ -88,7 +89,8 @@ class Scheme:
                 arrays[key], entries[key] = _convert(key, given)
         _check(**arrays)
         known = None if is_traced(arrays) else Coefficients(**entries)
-        self.__dict__.update(arrays, name=name, _entries=known, _implicit=_has_diagonal(arrays["R"]))
+        self.__dict__.update(arrays, name=name, _entries=known)
+        self.__dict__.update(_origin=Structure(_shows_a_diagonal(self.R)) if known is None else conditions_of(self))
         if companion is not None:
             _check_companion(self, companion)
             self.__dict__.update(companion=companion)
@@ -101,7 +103,7 @@ class Scheme:
     @property
     def implicit(self) -> bool:
         """Whether `R` has a diagonal. Under `jit` or `vmap`, whether it had one when its values were last known."""
-        return bool(self._implicit if is_traced(self.R) else _has_diagonal(self.R))
+        return structure_of(self).implicit if is_traced(self.R) else _shows_a_diagonal(self.R)
 
     def __setattr__(self, key: str, value: Any) -> None:
         raise AttributeError(f"A Scheme cannot be changed. Make a new one with another {key}.")
@@ -146,24 +148,22 @@ class Scheme:
     def tree_flatten_with_keys(self) -> tuple[list[Any], _Source]:
         children = [(jax.tree_util.GetAttrKey(key), x) for key, x in zip(_KEYS, self._arrays())]
         if self._entries is None:
-            return children, _Source({}, (), self._implicit, self._copies)
+            return children, _Source({}, (), self._origin)
         known = {"name": self.name, "companion": self.companion, "_entries": self._entries}
-        return children, _Source(known, self._arrays(), self._implicit, self._copies)
+        return children, _Source(known, self._arrays(), self._origin)
 
     @classmethod
     def tree_unflatten(cls, source: _Source, children: Any) -> "Scheme":
         scheme = object.__new__(cls)
         same = all(new is old for new, old in zip(children, source.arrays))
-        scheme.__dict__.update(
-            zip(_KEYS, children), name=None, _entries=None, _implicit=source.implicit, _copies=source.copies
-        )
+        scheme.__dict__.update(zip(_KEYS, children), name=None, _entries=None, _origin=source.origin)
         scheme.__dict__.update(source.known if same else {})
         return scheme
 
 
-def _has_diagonal(R: Any) -> bool | None:
+def _shows_a_diagonal(R: Any) -> bool:
     R = jax.lax.stop_gradient(R) if is_traced(R) else R  # Under jax.grad alone, that shows the values.
-    return None if is_traced(R) else R is not None and bool(np.diagonal(R, axis1=-2, axis2=-1).any())
+    return R is not None and not is_traced(R) and bool(np.diagonal(R, axis1=-2, axis2=-1).any())
 
 
 def _convert(key: str, given: Any) -> tuple[Any, Any]:
@@ -217,29 +217,30 @@ def checked(scheme: Scheme) -> Scheme:
     if scheme._entries is not None:
         return scheme
     rebuilt = Scheme(scheme.A, scheme.B, scheme.c, scheme.R, scheme.name)
-    if is_traced(scheme.R):
-        rebuilt.__dict__.update(_implicit=scheme._implicit)
-    return with_copies(rebuilt, scheme._copies)
+    return with_structure(rebuilt, structure_of(scheme)) if is_traced(scheme) else rebuilt
 
 
-def with_copies(scheme: Scheme, copies: Copies) -> Scheme:
-    """A new `scheme`, told which of its entries are copies. Traced values cannot show that."""
-    scheme.__dict__.update(_copies=copies)
+def structure_of(scheme: Scheme) -> Structure:
+    """The one that it keeps when it is traced."""
+    return _structure(scheme._origin)
+
+
+def with_structure(scheme: Scheme, structure: Structure) -> Scheme:
+    """For a new `scheme` that belongs to a family of this structure."""
+    scheme.__dict__.update(_origin=structure)
     return scheme
 
 
-def declared_copies(scheme: Scheme) -> Copies:
-    return scheme._copies
+def is_as_declared(scheme: Scheme, adaptive: bool) -> Array | np.bool_:
+    """Whether traced values have the structure that they came with.
 
-
-def hides_a_diagonal(scheme: Scheme) -> Array | np.bool_:
-    """Whether a scheme that was built from a traced `R`, and so taken for explicit, is not."""
-    return np.False_ if scheme._implicit is not None else jnp.diag(coefficients_of(scheme).R).any()
-
-
-def hides_a_long_block(scheme: Scheme) -> Array | np.bool_:
-    """Whether traced entries span more than a step, and are not known to be copies. Adaptive steps need that."""
-    return jnp.ptp(scheme.c) > 1.001 if is_traced(scheme) and not scheme._copies else np.False_
+    For adaptive steps, entries that span more than a step must be known to be copies.
+    """
+    if not is_traced(scheme):
+        return np.True_
+    structure = structure_of(scheme)
+    fits = structure.fits(coefficients_of(scheme))
+    return fits & (jnp.ptp(scheme.c) <= 1.001) if adaptive and not structure.copies else fits
 
 
 def entries_of(scheme: Scheme) -> Coefficients:

@@ -5,16 +5,20 @@ A tree is the tuple of its subtrees. A method has order p if `b·Φ(t) = 1 / γ(
 
 from collections.abc import Iterator
 from functools import cache
+from itertools import islice
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from .order import Coefficients
+from ..runtime.arrays import Array, namespace
+from .order import Coefficients, least_squares, product
 
 Tree = tuple["Tree", ...]
 _HIGHEST = 12
 """Orders are checked up to this one, which has 4766 trees."""
+_CUTOFF = 1e-10
+"""Conditions count as independent down to this share of the largest singular value."""
 
 
 class ButcherTableau(NamedTuple):
@@ -63,14 +67,14 @@ def _density(tree: Tree) -> int:
     return _size(tree) * prod(map(_density, tree))
 
 
-def _elementary_weights(matrix: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _elementary_weights(matrix: Array) -> Iterator[tuple[Array, np.ndarray]]:
     """Φ as rows, and γ, for the trees of one vertex, of two, and so on."""
-    integrals: dict[Tree, np.ndarray] = {}
+    integrals: dict[Tree, Array] = {}
     for vertices in range(1, _HIGHEST + 1):
         own = trees(vertices)
-        rows = np.array([prod((integrals[x] for x in tree), start=1 + 0 * matrix[0]) for tree in own])
+        rows = namespace(matrix).array([prod((integrals[x] for x in tree), start=1 + 0 * matrix[0]) for tree in own])
         yield rows, np.array([*map(_density, own)], matrix.dtype)
-        integrals.update(zip(own, rows @ matrix.T))
+        integrals.update(zip(own, product(rows, matrix.T)))
 
 
 def order(tableau: ButcherTableau, tolerance: float) -> int:
@@ -85,20 +89,28 @@ def order(tableau: ButcherTableau, tolerance: float) -> int:
     return _HIGHEST
 
 
-def continuous_weights(scheme: Coefficients) -> np.ndarray:
-    """[k, j]: the weight of entry j's new slope in the solution at a fraction θ of the step, as the factor of θ^(k+1).
-
-    They meet the order conditions for every θ, to the highest order that these slopes allow.
-    """
-    tableau, found = butcher_tableau(scheme), np.zeros((0, len(scheme.c)))
-    assert tableau is not None
+def _continuous_conditions(scheme: Coefficients, result: int) -> Iterator[tuple[Array, np.ndarray]]:
+    """For order 1, 2 and so on: the linear system for `continuous_weights`."""
+    xp = namespace(scheme)
     rows, wanted = np.zeros((0, len(scheme.c))), np.zeros((0, 0))
-    for more, densities in _elementary_weights(tableau.matrix.astype(float)):
-        rows = np.vstack([rows, more[:, 1:] * densities[:, None]])
+    for more, densities in _elementary_weights(xp.pad(xp.hstack([scheme.B[:, [result]], scheme.R]), ((1, 0), (0, 0)))):
+        rows = xp.vstack([rows, more[:, 1:] * densities[:, None]])
         wanted = np.pad(wanted, ((0, len(more)), (0, 1)))
         wanted[-len(more) :, -1] = 1
-        weights = np.linalg.lstsq(rows, wanted, rcond=1e-10)[0]
-        if abs(rows @ weights - wanted).max() > 1e-9:
-            break
-        found = weights.T
-    return found
+        yield rows, wanted
+
+
+def continuous_order(scheme: Coefficients, result: int) -> int:
+    """The highest order that the new slopes allow for the solution within a step."""
+    for found, (rows, wanted) in enumerate(_continuous_conditions(scheme, result)):
+        if abs(rows @ least_squares(rows, wanted, _CUTOFF) - wanted).max() > 1e-9:
+            return found
+    return _HIGHEST
+
+
+def continuous_weights(scheme: Coefficients, result: int, order: int) -> Array:
+    """[k, j]: the weight of entry j's new slope in the solution at a fraction θ of the step, as the factor of θ^(k+1).
+
+    They meet the conditions of this `order` for every θ.
+    """
+    return least_squares(*next(islice(_continuous_conditions(scheme, result), order - 1, None)), _CUTOFF).T

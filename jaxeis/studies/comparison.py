@@ -17,7 +17,6 @@ from ..integrate.problem.field import Field, as_state, trace_field
 from ..integrate.problem.ivp import IVP
 from ..integrate.problem.span import Span
 from ..integrate.steps.fixed_explicit import FixedExplicit
-from ..integrate.steps.postprocess import fewest_steps
 from ..integrate.steps.tableau import tableau_of
 from ..runtime.arrays import Array, Tree, is_traced, subtract
 from ..schemes.catalogue import as_scheme
@@ -99,7 +98,7 @@ def compare(
         raise ValueError("compare needs known coefficients. Under a transformation, use convergence.")
     names = [x.name or f"scheme {i + 1}" for i, x in enumerate(found)]
     names = [*map(str, schemes)] if isinstance(schemes, Mapping) else names
-    plus = [postprocess and getattr(tableau_of(x).facts, "postprocessable", False) for x in found]
+    plus = [postprocess and tableau_of(x).structure.postprocessable for x in found]
     counts = np.array([[_steps_within(*x, budget) for budget in budgets] for x in zip(found, names, plus)], np.int32)
     results = []
     for _, problem in named:
@@ -121,7 +120,7 @@ def evals_per_step(scheme: Scheme) -> int:
 
 def _steps_within(scheme: Scheme, name: str, postprocess: bool, budget: int) -> int:
     tableau, each = tableau_of(scheme), evals_per_step(scheme)
-    start, fewest = FixedExplicit(tableau, postprocess).start_evals, fewest_steps(tableau, postprocess)
+    start, fewest = FixedExplicit(tableau, postprocess).start_evals, tableau.fewest_steps(postprocess)
     if budget < (least := start + fewest * each):
         raise ValueError(f"evals has {budget}, but {name} needs {least} for its start and first steps. Give more.")
     return (budget - start) // each

@@ -18,7 +18,6 @@ from ..integrate.problem.field import Field, VectorField, as_state, check_signat
 from ..integrate.problem.ivp import IVP
 from ..integrate.problem.span import Span
 from ..integrate.steps.fixed_explicit import given_block
-from ..integrate.steps.postprocess import fewest_steps
 from ..integrate.steps.tableau import tableau_of
 from ..runtime.arrays import Array, Scalar, Tree, is_traced, subtract
 from ..schemes.catalogue import as_scheme
@@ -139,7 +138,7 @@ def convergence(
     span, _ = arguments.as_span(t0, t1)
     arguments.require(span.length != 0, "t1 equals t0, so there is no error to study. Give a span.")
     counts = _step_counts(steps, dts, span, (t0, t1), tableau.lead, arguments.step_limit(scheme.stages))
-    fewest = fewest_steps(tableau, postprocess)
+    fewest = tableau.fewest_steps(postprocess)
     arguments.require(min(counts) >= fewest, "postprocess=True needs at least {} steps with this scheme.", fewest)
     traced = trace_field(f, y0, args)
     formulas = {}
@@ -212,5 +211,5 @@ def _sweep(
         ),
         truncation_order=fitted_order(dt, truncation.max(1), rounding / abs(dt), jnp.inf),
         name=scheme.name,
-        expected_order=None if tableau.order is None else tableau.order + postprocess,
+        expected_order=tableau.order + postprocess if tableau.facts else None,
     )

@@ -56,7 +56,8 @@ def test_the_order_of_its_entries_does_not_matter():
 
 
 def test_traced_coefficients_that_hide_their_copies_fail_with_a_tolerance():
-    found = jax.jit(lambda x: solve(oscillator, circle(0.0), 0.0, 1.0, scheme=x))(get_scheme("precise9"))
+    leaves = jax.tree.leaves(get_scheme("precise9"))
+    found = jax.jit(lambda x: solve(oscillator, circle(0.0), 0.0, 1.0, scheme=Scheme(*x)))(leaves)
     assert found.status == Status.INVALID_INPUT
 
 

@@ -45,8 +45,8 @@ _MESSAGES = {
     Status.TOLERANCE_TOO_SMALL: "the tolerance is below the round-off of the state's dtype. "
     "Raise rtol and atol, or use float64.",
     Status.INVALID_INPUT: "a traced input is invalid. Check that t0 and t1 are finite, dt and steps are "
-    "usable, tolerances are not negative, jump_ts and mass have no NaN, a Scheme built from a traced R is explicit, "
-    "a traced Scheme with a tolerance spans one step or comes from parametrize, "
+    "usable, tolerances are not negative, jump_ts and mass have no NaN, a traced Scheme has kept the structure "
+    "that it was made with (one made from traced values is explicit, and with a tolerance spans one step), "
     "and ts is in order and within the span.",
     Status.INVALID_START: "y0 is not finite: it holds NaN or inf. Check what y0 is computed from.",
     Status.CHATTER: "the solution chatters about a discontinuity in f, as dry friction does when it sticks. "

@@ -26,12 +26,10 @@ from ...runtime.arrays import (
 )
 from ...runtime.sums import listed, minus, polynomial, weighted_sum
 from ...schemes.order import mean_weights, node_integral
-from ...schemes.trees import continuous_weights
 from ..problem.field import check_signature, like_state
 from ..problem.ivp import Slope, Vector
 from ..problem.span import Span
 from .block import Block, carry, evaluate, extrapolate
-from .postprocess import postprocessing_weights
 from .records import Work
 from .ssp_start import bounded_evals, bounded_offsets
 from .starts import Start, accurate_start
@@ -80,10 +78,14 @@ class FixedExplicit:
         return accurate_start(self.tableau, self.postprocess)
 
     @property
-    def ssp(self) -> float:
-        """The SSP coefficient that the first block has to honour, or 0."""
-        facts = self.tableau.facts
-        return facts.ssp_coefficient if facts and self.tableau.lead > 0 and not self.tableau.implicit else 0.0
+    def ssp(self) -> int:
+        """Not 0 if the first block has bounds to keep."""
+        return self.tableau.structure.ssp_start_steps
+
+    @property
+    def _postprocessing(self) -> Array:
+        assert self.tableau.postprocessing is not None
+        return self.tableau.postprocessing
 
     @property
     def _first_slopes(self) -> int:
@@ -96,7 +98,7 @@ class FixedExplicit:
             return 1
         if self.first_block is not None:
             return self._first_slopes
-        return bounded_evals(np.asarray(self.nodes), self.ssp) + self._first_slopes if self.ssp else self.start.evals
+        return bounded_evals(len(self.nodes), self.ssp) + self._first_slopes if self.ssp else self.start.evals
 
     def work(self, starts: Array | int, steps: Array | int, newton: Array | None) -> tuple[Work, Flag]:
         """That of so many starts and steps, with these counts of `Front.newton`; and whether Newton's method failed."""
@@ -111,7 +113,7 @@ class FixedExplicit:
         return self._first(y, Block(y, zeros), zeros, dt)._replace(y=y)
 
     def _first(self, y: Tree, block: Block, slopes: list[Tree], dt: Array) -> Front:
-        entries, kept = block.entries(), len(postprocessing_weights(self.tableau)) - 1 if self.postprocess else 0
+        entries, kept = block.entries(), len(self._postprocessing) - 1 if self.postprocess else 0
         return Front(
             self.tableau.output_of(entries),
             y,
@@ -135,7 +137,7 @@ class FixedExplicit:
         elif self.first_block is not None:
             block, slopes = Block.of(unstack(self.first_block)), slopes_of(self.first_block)
         elif self.ssp:
-            block = Block(y, bounded_offsets(slope, y, dt, np.asarray(times), self.ssp))
+            block = Block(y, bounded_offsets(slope, y, dt, times, self.ssp))
             slopes = slopes_of(stack(block.entries()))
         else:
             block, slopes = self.computed_block(slope, y, dt, times)
@@ -194,22 +196,20 @@ class FixedExplicit:
         missed = subtract(subtract(there, here), integral(reach, reach * dt))
         theta, reach = since / jnp.where(dt == 0, 1, dt), jnp.where(reach == 0, 1, reach)
         share = theta / reach
-        if order is not None and order > len(nodes) + (not self.start_interpolates):
+        if order > len(nodes) + (not self.start_interpolates):
             # Spreading it as the interpolation error itself is spread gains the order that such a scheme has.
             whole = node_integral(nodes, reach)
-            usable = (
-                magnitude(whole)
-                > _LEAST_INTEGRAL * magnitude(node_integral(nodes, np.linspace(nodes[0], nodes[-1], 33))).max()
-            )
+            points = namespace(nodes).linspace(nodes.min(), nodes.max(), 33)
+            usable = magnitude(whole) > _LEAST_INTEGRAL * magnitude(node_integral(nodes, points)).max()
             share = jnp.where(usable, node_integral(nodes, theta) / jnp.where(usable, whole, 1), share)
         share = jnp.where(theta * reach < -1e-3, 0, share)  # Before the first step, there is nothing to spread.
         return add(here, add(integral(theta, since), scale(share, missed)))
 
     def _continued(self, front: Front, dt: Array, since: Array) -> Tree:
         """`value` for a Runge-Kutta method, whose stages are too rough to interpolate. Before any step it is `y`."""
-        assert self.tableau.facts is not None
-        theta, table = 1 + since / jnp.where(dt == 0, 1, dt), continuous_weights(self.tableau.facts.coefficients)
-        weights = [(dt + since) * (polynomial(x, theta) - sum(x)) for x in table.T.tolist()]
+        assert self.tableau.continuous is not None
+        theta, table = 1 + since / jnp.where(dt == 0, 1, dt), self.tableau.continuous
+        weights = [(dt + since) * (polynomial(list(x), theta) - x.sum()) for x in table.T]
         line = scale(theta - 1, subtract(front.y, front.y_old))
         return add(front.y, add(line, weighted_sum(weights, front.slopes)))
 
@@ -217,7 +217,7 @@ class FixedExplicit:
         if not self.postprocess:
             return values.y
         spreads = [minus(block, values.y) for block in (*values.earlier, values.block.entries())]
-        return add(values.y, reduce(add, map(weighted_sum, postprocessing_weights(self.tableau), spreads)))
+        return add(values.y, reduce(add, map(weighted_sum, self._postprocessing, spreads)))
 
 
 def given_block(start: Callable[[Array], Tree], tableau: Tableau, span: Span, steps: Array | int, y0: Tree) -> Tree:

@@ -9,7 +9,7 @@ from math import ceil
 import numpy as np
 
 from ...runtime import mesh
-from ...runtime.arrays import Array, Tree, add, get, scale, zeros_like
+from ...runtime.arrays import Array, Tree, add, get, namespace, scale, select, zeros_like
 from ..problem.ivp import Slope
 
 _COEFFICIENT = 6
@@ -19,19 +19,20 @@ _MIXES = np.array([np.eye(2)] * 10)
 _MIXES[4], _MIXES[9] = [[2 / 5, 3 / 5], [9 / 25, 1 / 25]], [[3 / 5, 1], [3 / 5, 1]]
 
 
-def _substeps(times: np.ndarray, coefficient: float) -> int:
+def _substeps(euler_steps: int) -> int:
     """Between two entries, so that no Euler step is longer than the scheme's own."""
-    return max(ceil(np.diff(np.sort(times)).max() * coefficient / _COEFFICIENT), 1)
+    return ceil(euler_steps / _COEFFICIENT)
 
 
-def bounded_evals(times: np.ndarray, coefficient: float) -> int:
-    return len(_TIMES) * (len(times) - 1) * _substeps(times, coefficient)
+def bounded_evals(stages: int, euler_steps: int) -> int:
+    return len(_TIMES) * (stages - 1) * _substeps(euler_steps)
 
 
-def bounded_offsets(slope: Slope, y: Tree, dt: Array, times: np.ndarray, coefficient: float) -> list[Tree]:
+def bounded_offsets(slope: Slope, y: Tree, dt: Array, times: Array, euler_steps: int) -> list[Tree]:
     """The changes in the state up to these `times`, in steps. The earliest of them is 0."""
-    order, parts = np.argsort(times), _substeps(times, coefficient)
-    sizes = np.repeat(np.diff(times[order]) / parts, parts)
+    xp, parts = namespace(times), _substeps(euler_steps)
+    order = xp.argsort(times)
+    sizes = xp.repeat(xp.diff(times[order]) / parts, parts)
 
     def substep(offset: Tree, place: tuple[Array, Array]) -> tuple[Tree, Tree]:
         begin, size = place
@@ -45,5 +46,5 @@ def bounded_offsets(slope: Slope, y: Tree, dt: Array, times: np.ndarray, coeffic
         offset = mesh.scan(euler, (offset, offset), (_TIMES.copy(), _MIXES.copy()))[0][0]
         return offset, offset
 
-    found = mesh.scan(substep, zeros_like(y), (np.cumsum(sizes) - sizes, sizes))[1]
-    return [get(found, rank * parts - 1) if rank else zeros_like(y) for rank in np.argsort(order).tolist()]
+    found = mesh.scan(substep, zeros_like(y), (xp.cumsum(sizes) - sizes, sizes))[1]
+    return [select(rank > 0, get(found, xp.maximum(rank * parts - 1, 0)), zeros_like(y)) for rank in xp.argsort(order)]

@@ -82,7 +82,7 @@ def sweeping_start(order: int, nodes: int) -> Start:
 
 def accurate_start(tableau: Tableau, postprocess: bool = False) -> Start:
     """For equal steps: a start that costs the scheme no order, and little of its accuracy."""
-    order = max(tableau.stages + 1, (tableau.order or 0) + postprocess - 1)
+    order = max(tableau.stages + 1, tableau.order + postprocess - 1)
     return sweeping_start(order, order + 3)
 
 

@@ -110,11 +110,10 @@ class StepTables:
     def of(
         tableaus: Sequence[Tableau],
         start: Start | None = None,
-        degrees: Sequence[int] = (),
         short: bool = False,
         caution: float = Tuning.companion_caution,
     ) -> "StepTables":
-        """`degrees` are the truncation orders of traced coefficients. `short` asks for a cheaper start too, if any.
+        """`short` asks for a cheaper start too, if any.
 
         A companion's error estimate is multiplied by `caution`.
         """
@@ -128,9 +127,9 @@ class StepTables:
         start, nodes = start or cheap_start(stages), leader.c - leader.c.max()
         # The terms are far larger than their sums, so known ones are summed in extended precision.
         fine, rows = nodes if is_traced(nodes) else nodes.astype(np.longdouble), max(stages + new, start.evals)
-        degrees = degrees or [min(x.facts.truncation_order, stages) if x.facts else stages for x in tableaus]
+        degrees = [min(x.truncation_order, stages) for x in tableaus]
         # With copies, a change of step leaves errors in the history too, and mending only its own would do harm.
-        mends = (leader.order or degrees[0] + 1) == stages + 1 and not leader.copies
+        mends = leader.order == stages + 1 and not leader.copies
         steps, constant = zip(
             *(
                 _step(x, fine, degree, rows, mends and i == 0, caution if i else 1.0, len(tableaus) > 1)
@@ -168,7 +167,7 @@ def _copies_first(tableau: Tableau) -> Tableau:
         coupling = R[order][:, order]
         B, R = B + product(coupling[:, :count], A[:count]), coupling * (np.arange(len(R)) >= count)[None]
     copies = tuple((places[i], places[j]) for i, j in tableau.copies)
-    return replace(tableau, A=A, B=B, c=tableau.c[order], R=R, copies=copies)
+    return replace(tableau, A=A, B=B, c=tableau.c[order], R=R, structure=tableau.structure._replace(copies=copies))
 
 
 def _step(

@@ -1,17 +1,20 @@
 """A scheme prepared for running: what its structure lets a step leave out, and where its block lies."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...runtime.arrays import Array, Tree, is_traced, magnitude, namespace, pick, with_value
+from ...runtime.arrays import Array, Flag, Tree, is_traced, magnitude, namespace, pick, static, with_value
 from ...schemes.conditions import Conditions
-from ...schemes.cost import copied_entries, shared_row
-from ...schemes.scheme import Copies, Scheme, coefficients_of, conditions_of, declared_copies
-from ...schemes.trees import carried_entry
+from ...schemes.cost import shared_row
+from ...schemes.order import Coefficients, tau_of
+from ...schemes.scheme import Scheme, coefficients_of, conditions_of, structure_of
+from ...schemes.structure import Copies, Structure, output_entry, read_structure
+from ...schemes.trees import continuous_weights
+from .postprocess import postprocessing_weights
 
 
 @jax.tree_util.register_dataclass
@@ -29,11 +32,26 @@ class Tableau:
     """The row sums of `A` less 1, with mere rounding removed."""
     output: Array | int
     """The entry that ends on `t1`."""
-    facts: Conditions | None = field(default=None, metadata={"static": True})
-    copies: Copies = field(default=(), metadata={"static": True})
-    implicit: bool = field(default=False, metadata={"static": True})
-    one_step: bool = field(default=False, metadata={"static": True})
-    """Whether a step reads only the output entry, as a Runge-Kutta method does. It then needs no start."""
+    structure: Structure = static()
+    facts: Conditions | None = static(None)
+    """Of known coefficients."""
+    postprocessing: Array | None = None
+    """For an EIS+ scheme, its `postprocessing_weights`."""
+    continuous: Array | None = None
+    """For a Runge-Kutta method, its `continuous_weights`."""
+
+    @property
+    def copies(self) -> Copies:
+        return self.structure.copies
+
+    @property
+    def implicit(self) -> bool:
+        return self.structure.implicit
+
+    @property
+    def one_step(self) -> bool:
+        """Whether it is a Runge-Kutta method, and so needs no start."""
+        return self.structure.runge_kutta_result is not None
 
     @property
     def stages(self) -> int:
@@ -55,43 +73,57 @@ class Tableau:
         return -self.offsets.min() * (not self.one_step)
 
     @property
-    def order(self) -> int | None:
-        return self.facts.order if self.facts else None
+    def truncation_order(self) -> int:
+        return self.facts.truncation_order if self.facts else self.structure.truncation_order or self.stages
+
+    @property
+    def order(self) -> int:
+        """Traced coefficients are taken to inhibit the error, unless their structure says otherwise."""
+        return self.facts.order if self.facts else self.structure.order or self.truncation_order + 1
+
+    def fewest_steps(self, postprocess: bool) -> int:
+        if not postprocess:
+            return 1
+        if self.postprocessing is None:
+            raise ValueError(
+                "postprocess=True needs a scheme that is known to meet the EIS+ conditions, and this one is not. Leave "
+                "it out, or choose a scheme for which analyze(scheme).postprocessable is true. Under a transformation, "
+                "pass that scheme in as an argument, or build it with parametrize."
+            )
+        return max(len(self.postprocessing) - 1, 1)
 
     def output_of(self, entries: list[Tree]) -> Tree:
         return pick(entries, self.output)
 
 
 def tableau_of(scheme: Scheme) -> Tableau:
-    return _prepare(scheme, None) if is_traced(scheme) else _prepare_known(scheme, jnp.result_type(float))
+    if not is_traced(scheme):
+        return _prepare_known(scheme, jnp.result_type(float))
+    structure, given = structure_of(scheme), Coefficients(*(x.astype(float) for x in coefficients_of(scheme)))
+    coupled = is_traced(given.R) or given.R.any()
+    return _prepare(structure.imposed(given), coupled, scheme.A.dtype, structure, None)
 
 
 @lru_cache(maxsize=64)
 def _prepare_known(scheme: Scheme, precision: np.dtype) -> Tableau:
     """Each `precision` gets its own copies, as JAX remembers by identity the dtype that it gave to an array."""
-    return _prepare(scheme, conditions_of(scheme))
+    facts = conditions_of(scheme)
+    return _prepare(facts.floats, facts.floats.R.any(), scheme.A.dtype, read_structure(facts), facts)
 
 
-def _prepare(scheme: Scheme, facts: Conditions | None) -> Tableau:
-    coefficients = coefficients_of(scheme)
-    A, B, c, R = (x.astype(float) for x in coefficients)
-    coupling = R if is_traced(R) or R.any() else None
-    copies = tuple(copied_entries(coefficients).items()) if facts else declared_copies(scheme)
-    carried = carried_entry(coefficients) if facts and coupling is not None and not scheme.implicit else None
+def _prepare(
+    scheme: Coefficients, coupled: Flag, dtype: np.dtype, structure: Structure, facts: Conditions | None
+) -> Tableau:
+    (A, B, c, R), result = scheme, structure.runge_kutta_result
     a = None if is_traced(A) else shared_row(np.asarray(A))
-    return Tableau(
-        A,
-        B,
-        c,
-        coupling,
-        a,
-        _excess(A, scheme.A.dtype),
-        _output_entry(c, coupling is None) if carried is None else carried,
-        facts,
-        copies,
-        scheme.implicit,
-        carried is not None,
-    )
+    output = output_entry(scheme if coupled else scheme._replace(R=np.zeros(0))) if result is None else result
+    found = Tableau(A, B, c, R if coupled else None, a, _excess(A, dtype), output, structure, facts)
+    if result is not None:
+        return replace(found, continuous=continuous_weights(scheme, result, max(structure.continuous_order, 1)))
+    if structure.postprocessable:
+        tau = facts.tau.astype(float) if facts else tau_of(scheme, found.truncation_order + 1)
+        return replace(found, postprocessing=postprocessing_weights(found.offsets, tau, found.truncation_order))
+    return found
 
 
 def _excess(A: Array, dtype: np.dtype) -> Array:
@@ -100,11 +132,3 @@ def _excess(A: Array, dtype: np.dtype) -> Array:
     excess = A.sum(1) - 1
     cleaned = xp.where(magnitude(excess) <= 4 * float(jnp.finfo(dtype).eps) * magnitude(A).sum(1), 0, excess)
     return cleaned if xp is np else with_value(cleaned, excess)
-
-
-def _output_entry(c: Array, independent: bool) -> Array | int:
-    """The last entry, as in the paper, unless that would need `f` beyond `t1`; then the last of the latest."""
-    xp = namespace(c)
-    latest = len(c) - 1 - xp.argmax(c[::-1])
-    # The margin keeps Butcher's c = (1, 0) from switching entries when it is perturbed.
-    return xp.where(c.max() - c[-1] <= 1.001, len(c) - 1, latest)[()] if independent else latest
