@@ -11,6 +11,7 @@ PARTS = [
     "arrays",
     "derivatives",
     "equal_steps",
+    "instability",
     "models",
     "stiff",
     "networks",

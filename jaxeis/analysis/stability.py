@@ -107,3 +107,8 @@ def stability_angle(scheme: Scheme, tolerance: float = STABILITY_TOLERANCE) -> f
     while high - low > 0.01:
         low, high = ((low + high) / 2, high) if stable((low + high) / 2) else (low, (low + high) / 2)
     return low
+
+
+@lru_cache(maxsize=64)
+def is_a_stable(scheme: Scheme) -> bool:
+    return stability_angle(scheme) == 90

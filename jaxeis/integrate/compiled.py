@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from ..linear.dense import Dense
 from ..runtime import report
 from ..runtime.arrays import take
+from ..runtime.backend import Preference
 from ..runtime.memory import Need, fitting
 from ..runtime.mesh import own_settings
 from ..runtime.packing import Packing, for_mapped_scan
 from ..runtime.programs import Programs
 from ..runtime.sums import hidden_if_complex
-from .loop.builder import subject_of
-from .loop.runner import run_loop
+from .loop.runner import preference_of, run_loop
 from .loop.scan import run_scan
 from .methods.choice import method_for
 from .methods.equal import EqualSteps
@@ -36,14 +36,15 @@ def run_plan(plan: Plan, given: IVP) -> Solution:
     if plan.steps is not None and given.steps is not None:
         given = replace(given, steps=given.steps._replace(count=plan.steps))
 
+    preference = preference_of(plan, given) if plan.scan else Preference()
+
     def solved(packing: Packing | None = None) -> Solution:
         method, ivp, code = method_for(plan, given, packing)
         needs = _memory_needs(plan, ivp, method)
         for need in needs:
             fitting(code, need)
         if plan.scan and isinstance(method, EqualSteps):
-            report.ran(subject_of(ivp), "a known number of equal steps is a jax.lax.scan")
-            found = run_scan(with_switches_noted(ivp), method.stepper, code)
+            found = run_scan(with_switches_noted(ivp), method, code, preference)
         else:
             found = run_loop(plan, ivp, method, code)
         for need in needs:  # Again on the result, which a `vmap` or a gradient will reach.
@@ -51,7 +52,11 @@ def run_plan(plan: Plan, given: IVP) -> Solution:
         return found
 
     with own_settings(given):
-        found = for_mapped_scan(solved, given.y0, given.field.function.program.jaxpr) if plan.mapped else solved()
+        found = (
+            for_mapped_scan(solved, given.y0, given.field.function.program.jaxpr)
+            if plan.mapped and not preference.wants_native
+            else solved()
+        )
     return replace(found, ys=take(found.ys, slice(0))) if no_times else found
 
 
@@ -61,13 +66,12 @@ def _memory_needs(plan: Plan, ivp: IVP, method: Method) -> list[Need]:
         size = 2 * plan.dense * (stages + 3) * state
         cure = "Lower max_steps, or give ts in its place, with save if only a part of the state is wanted."
         found.append(Need(size, 2 * size, f"dense=True would store {plan.dense:,} steps in {{}}. {cure}"))
-    on_cpu = isinstance(method, EqualSteps) and method.stepper.tableau.implicit or isinstance(ivp.solver, Dense)
-    if on_cpu or isinstance(ivp.solver and for_accelerator(ivp.solver), Dense):
-        matrix, kept = state * ivp.y0[0].size, 2 * stages * (plan.steps or 0)
-        cure = "Solve fewer lanes at a time, with jax.lax.map, or give a tolerance and linear_solve"
-        cure += "; for a gradient on equal steps, pass checkpoint=True." if kept else "."
-        message = f"The dense Jacobians are too large: they would take {{}}. {cure}"
-        found.append(Need(6 * matrix, (6 + kept) * matrix, message, on_cpu))
+    if isinstance(ivp.solver and for_accelerator(ivp.solver), Dense):
+        matrices, states = 6 * state * ivp.y0[0].size, 4 * stages * (plan.steps or 0) * state
+        cure = "Solve fewer lanes at a time, with jax.lax.map, or give linear_solve"
+        cure += "; for a gradient on equal steps, pass checkpoint=True." if states else "."
+        message = f"The implicit steps are too large: they would take {{}}. {cure}"
+        found.append(Need(matrices, matrices + states, message, isinstance(ivp.solver, Dense)))
     return found
 
 

@@ -4,10 +4,12 @@ from dataclasses import dataclass, field, replace
 from math import isqrt
 from typing import Literal, NamedTuple
 
+from ..analysis.stability import is_a_stable
+from ..linear.sparse import Sparse
 from ..runtime.arrays import is_traced
 from ..runtime.checkpoints import FEWEST_CHECKPOINTS, MOST_CHECKPOINTS
 from ..runtime.packing import is_mapped
-from ..schemes.catalogue import STIFF, STIFF_EQUAL, Team, as_scheme, default_team
+from ..schemes.catalogue import STIFF, Team, as_scheme, default_team
 from ..schemes.scheme import Scheme
 from .problem.arguments import step_limit
 from .problem.ivp import IVP
@@ -35,10 +37,10 @@ class Request(NamedTuple):
     """Whether the user gave `sparsity` or `linear_solve`."""
     native: bool | None = None
 
-    def main_scheme(self, adaptive: bool) -> Scheme:
+    def main_scheme(self) -> Scheme:
         """The scheme that the arguments must suit. With `stiff="auto"` it is the implicit one."""
         if self.scheme is None:
-            return as_scheme((STIFF if adaptive else STIFF_EQUAL) if self.stiff else None)
+            return as_scheme(STIFF if self.stiff else None)
         return self.scheme.leader if isinstance(self.scheme, Team) else self.scheme
 
     @property
@@ -60,6 +62,7 @@ class ProblemFacts(NamedTuple):
     has_jumps: bool = False
     has_events: bool = False
     has_save: bool = False
+    is_sparse: bool = False
     factorization_cost: float = 0.0
     """In evaluations of `f`."""
     traced: bool = False
@@ -74,6 +77,7 @@ class ProblemFacts(NamedTuple):
             has_jumps=ivp.jumps is not None,
             has_events=ivp.events is not None,
             has_save=ivp.save is not None,
+            is_sparse=isinstance(ivp.solver, Sparse),
         )
         if ivp.steps is None:
             cost = 0.0 if ivp.solver is None else ivp.solver.costs[1]
@@ -106,6 +110,8 @@ class Plan:
     """Whether explicit steps watch the faint components. Implicit steps always do."""
     per_unit_step: bool = False
     """Whether an explicit step's error is measured against its share of the span."""
+    watches_growth: bool = False
+    """Whether equal steps are checked for instability."""
     holds_steps: bool = False
     """Whether implicit steps stay as they are to save a factorization."""
     own_matrix: bool = False
@@ -132,8 +138,13 @@ class Plan:
 
 
 def plan(request: Request, facts: ProblemFacts) -> Plan:
-    scheme = request.main_scheme(facts.steps == "adaptive")
-    found = Plan(scheme=None if is_traced(scheme) else scheme, postprocess=request.postprocess, tuning=TUNING)
+    scheme = request.main_scheme()
+    found = Plan(
+        scheme=None if is_traced(scheme) else scheme,
+        postprocess=request.postprocess,
+        tuning=TUNING,
+        native=request.native,
+    )
     if facts.steps == "adaptive":
         if not scheme.implicit or request.stiff == "auto":
             found = _with_explicit_steps(found, request, facts)
@@ -144,6 +155,8 @@ def plan(request: Request, facts: ProblemFacts) -> Plan:
             control_derivatives=request.control_derivatives,
             initialize=request.initialize,
         )
+    else:
+        found = replace(found, watches_growth=found.scheme is None or not is_a_stable(scheme))
     if (obstacle := _obstacle_to_a_scan(request, facts)) is None:
         # Reverse mode wants a known number of steps. With nothing traced, one program serves every number.
         steps = facts.step_count if facts.traced and isinstance(facts.step_count, int) else None
@@ -155,7 +168,6 @@ def plan(request: Request, facts: ProblemFacts) -> Plan:
         dense=int(max_steps) + (facts.steps != "adaptive") if request.dense else 0,
         checkpoints=_checkpoints(request, facts),
         progress=request.progress,
-        native=request.native,
         reasons=(*found.reasons, f"It runs in the loop, because {obstacle}."),
     )
 
@@ -185,11 +197,11 @@ def _obstacle_to_a_scan(request: Request, facts: ProblemFacts) -> str | None:
         "the steps adapt": facts.steps == "adaptive",
         "each interval has its own steps": facts.steps == "by size",
         "the number of steps is traced": facts.step_count == "traced" and request.max_steps is not None,
+        "its Jacobian is sparse, on a CPU alone": facts.is_sparse,
         "it has events": facts.has_events,
         "it has save": facts.has_save,
         "it has dense output": request.dense,
         "it shows its progress": request.progress,
-        "native code was asked for": request.native,
         "its gradient has checkpoints": request.checkpoint and facts.traced,
     }
     return next((reason for reason, holds in obstacles.items() if holds), None)

@@ -101,7 +101,7 @@ def solve(
         save: `save(t, y, args)` gives what `ys` holds at each of `ts`, in place of the state.
         dense: store every step, so that the `Solution` can be called with any time.
         progress: show a bar on standard error.
-        stiff: use an implicit scheme. With a tolerance, the Jacobian's pattern is found from `f`, and a sparse one is
+        stiff: use an implicit scheme. The Jacobian's pattern is found from `f`, and a sparse one is
             factorized as such. With "auto", steps are implicit only while the problem is stiff.
         mass: with `stiff` and a tolerance, solve `mass @ y' = f`. It is a constant matrix on the flattened state,
             dense or SciPy sparse, and may be singular if the system has index 1.
@@ -136,12 +136,12 @@ def solve(
         own_matrix=sparsity is not None or linear_solve is not None,
         native=native,
     )
-    checking.check_stiff(stiff, main := request.main_scheme(adaptive), scheme is None, linear)
+    checking.check_stiff(stiff, main := request.main_scheme(), scheme is None, linear)
     y0 = as_state(y0)
     if main.implicit and all(x.size == 0 for x in jax.tree.leaves(y0)):
         # With no unknowns there is no matrix, and any scheme gives the same.
         request, mass = request._replace(scheme=None, stiff=False), None
-        main = request.main_scheme(adaptive)
+        main = request.main_scheme()
     limit = arguments.step_limit(main.stages)
     max_steps = None if max_steps is None else arguments.count("max_steps", max_steps, limit)
 
@@ -164,7 +164,7 @@ def solve(
     else:
         others = {"rtol": rtol, "atol": atol, "max_dt": max_dt, "first_dt": first_dt}
         others['stiff="auto"'] = request.stiff == "auto" or None
-        refuse("adaptive steps. Give either a tolerance, or steps or dt", **others, **linear)
+        refuse("adaptive steps. Give either a tolerance, or steps or dt", **others, mass=mass)
         if dt is not None and is_traced(span, dt):
             max_steps = max_steps or min(request.budget, limit)
         given = (steps, dt, (t0, t1), start, watched, jumps is not None, request.postprocess, max_steps)
@@ -206,8 +206,6 @@ def _equal_steps(
     max_steps: int | None,
 ) -> tuple[StepCount, Tree]:
     """Their number or size, and any first block."""
-    if scheme.implicit:
-        checking.check_dense_size(y0)
     if steps is not None and dt is not None:
         raise ValueError("Both steps and dt were given. Give one: each of them fixes the other.")
     tableau, first_block = tableau_of(scheme), None

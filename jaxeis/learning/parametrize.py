@@ -13,6 +13,7 @@ from ..runtime.arrays import Array, is_traced, namespace
 from ..schemes.catalogue import as_scheme
 from ..schemes.order import product
 from ..schemes.scheme import Scheme, coefficients_of, conditions_of, structure_of, with_structure
+from ..schemes.structure import output_entry
 from .family import Family, Point
 
 _ROOM = 0.45
@@ -53,6 +54,10 @@ def parametrize(scheme: Scheme | str) -> tuple[Array, Callable[[Array], Scheme]]
     _, sizes, directions = np.linalg.svd(effects, full_matrices=False)
     basis = (directions / np.maximum(sizes, _LEAST_EFFECT)[:, None])[sizes > _LEAST_EFFECT].T
 
+    in_family = structure._replace(
+        shared_row=family.A is None and not family.copies, output=int(output_entry(coefficients_of(scheme)))
+    )
+
     def build(parameters: Array) -> Scheme:
         if np.shape(parameters) != basis.shape[1:]:
             raise ValueError(
@@ -61,7 +66,7 @@ def parametrize(scheme: Scheme | str) -> tuple[Array, Callable[[Array], Scheme]]
             )
         if is_traced(parameters):
             A, B, c, R = family.coefficients(moved(product(jnp.asarray(basis), parameters)))
-            return with_structure(Scheme(A, B, c, None if family.parallel else R), structure)
+            return with_structure(Scheme(A, B, c, None if family.parallel else R), structure, in_family)
         if not np.isfinite(values := np.asarray(parameters, float)).all():
             raise ValueError("The parameters are not finite, so the training has diverged. Lower its learning rate.")
         with _plainly():

@@ -12,6 +12,7 @@ from jax.extend.core import Jaxpr, mapped_aval
 from jax.interpreters import mlir
 
 from ..native import Unsupported
+from ..native.flatten import Flattener, variables
 from . import report
 from .arrays import Array, Mask
 from .cost import Cost, cost_of
@@ -98,6 +99,25 @@ def preference(native: bool | None, unknowns: int, programs: Iterable[Jaxpr], su
     if is_heavy or cost.products > _MOST_PRODUCTS or cost.thin_products > _MOST_THIN_PRODUCTS:
         return Preference(None, "so much work on large arrays")
     return Preference(None, None, unknowns, _MOST_SHARED + (cost.elements if suits else 4 * unknowns))
+
+
+def for_scan(wanted: Preference, programs: Iterable[Jaxpr]) -> Preference:
+    """With any obstacle that tracing can foresee. A scan that is bound for XLA is better left to JAX's derivatives."""
+    if wanted.native is None and wanted.wants_native:
+        try:
+            if jax.default_backend() != "cpu":
+                raise Unsupported("any platform but the CPU")
+            if jax.sharding.get_abstract_mesh().explicit_axes:
+                raise Unsupported("inputs that are sharded outside shard_map")
+            for program in programs:
+                Flattener().call(program, [variables(var.aval) for var in program.invars])
+        except Unsupported as obstacle:
+            wanted = wanted._replace(obstacle=f"{obstacle}{report.place(obstacle.equations)}")
+        except Exception:  # It will come again when the scan is lowered, and is reported there.
+            pass
+    if not wanted.wants_native:
+        wanted.refuse(str(wanted.obstacle))
+    return wanted
 
 
 class Spread(NamedTuple):

@@ -1,24 +1,33 @@
 """Any function of one lane as native code, with the lanes of a `vmap` as its vectors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from .arrays import Array, Mask, Tree, chosen, is_inexact, merged
-from .backend import Preference
-from .routine import Arrays, Routine
+from . import lanes
+from .arrays import Array, Mask, Tree, chosen, is_inexact, is_traced, merged
+from .backend import Preference, Spread
+from .lanes import Axis
+from .routine import Arrays, Routine, Type, lane_types, one_lane_types
+from .unreached import Reach
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _Kernel(Routine):
-    def __init__(self, program: ClosedJaxpr, preference: Preference) -> None:
-        self.program, self.preference = program, preference
-        self.types = program.out_avals  # type: ignore[assignment]
+    """Where XLA runs it after all, its reverse mode is that of all the lanes together, as it is without a kernel."""
+
+    program: ClosedJaxpr
+    preference: Preference
+    types: Sequence[Type]
+    axes: tuple[Axis, ...] = ()
 
     def apply(self, args: Arrays) -> Arrays:
-        return jaxpr_as_fun(self.program)(*args)
+        return lanes.each(self.axes, lambda xs: jaxpr_as_fun(self.program)(*xs), args)
 
     def vjp(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
         def smooth(moving: Arrays) -> Arrays:
@@ -26,13 +35,38 @@ class _Kernel(Routine):
 
         return jax.vjp(smooth, chosen(args, wrt))[1](list(cotangents))[0]
 
+    def vjp_of_reached(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
+        found = self.vjp(args, saved, wrt, cotangents)
+        return found if self.axes else [*map(Reach((), cotangents).masked, found)]
 
-def call(preference: Preference, function: Callable[..., Tree], *args: Tree) -> Tree:
-    """`function(*args)`. It may close over no tracer."""
+    def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
+        axes = (Axis(axis.size, batched, axis.explicit_mesh_axis), *self.axes)
+        return replace(self, axes=axes, types=lane_types(self.types, axis)), batched
+
+    def spread(self) -> tuple[Routine, list[Spread]]:
+        axes = [Spread(axis.size, axis.batched, [True] * len(self.types)) for axis in self.axes]
+        return replace(self, axes=(), types=one_lane_types(self.types, axes)), axes
+
+
+def call(preference: Preference, function: Callable[..., Tree], *args: Tree, in_sight: bool = False) -> Tree:
+    """`function(*args)`. It may close over tracers.
+
+    If it is to be `in_sight`, its operations also stand in the caller's jaxpr, where checkify can add to them. Unless
+    something does, they are dropped before the program is compiled.
+    """
     if not preference.wants_native:
         return function(*args)
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    found = _Kernel(program, preference)([*map(jnp.asarray, jax.tree.leaves(args))])
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    traced, inner = [is_traced(x) for x in closed.consts], closed.jaxpr
+    known = [not flag for flag in traced]
+    jaxpr = inner.replace(
+        constvars=chosen(inner.constvars, known), invars=[*chosen(inner.constvars, traced), *inner.invars]
+    )
+    program = ClosedJaxpr(jaxpr, chosen(closed.consts, known))
+    operands = [*chosen(closed.consts, traced), *map(jnp.asarray, jax.tree.leaves(args))]
+    if in_sight:
+        jax.jit(jaxpr_as_fun(program))(*jax.lax.stop_gradient(operands))
+    found = _Kernel(program=program, preference=preference, types=program.out_avals)(operands)  # type: ignore[arg-type]
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 

@@ -9,7 +9,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from .arrays import Array, Mask, Tree
-from .mesh import cond
+from .mesh import cond, may_be_sharded, while_loop
 
 T = TypeVar("T")
 
@@ -43,6 +43,19 @@ def any_lane(flags: Array) -> jax.Array:
 def rarely(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()`, which is skipped if no lane needs it. In a lane that does not, it must give `otherwise`."""
     return cond(any_lane(needed), compute, lambda: otherwise)
+
+
+def if_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`rarely`, for a loop that must not communicate. Lanes that may be on other devices are not asked."""
+    return compute() if may_be_sharded() else rarely(needed, compute, otherwise)
+
+
+def while_any(going: Callable[[T], Array], body: Callable[[T], T], carry: T, most: Array) -> T:
+    """`body`, until no lane is `going`. Lanes that may be on other devices are asked once, for the `most` passes."""
+    if not may_be_sharded():
+        return while_loop(lambda x: any_lane(going(x)), body, carry)
+    passes = -least(-jnp.where(going(carry), most, 0))
+    return while_loop(lambda x: x[0] < passes, lambda x: (x[0] + 1, body(x[1])), (jnp.zeros_like(passes), carry))[1]
 
 
 class Axis(NamedTuple):

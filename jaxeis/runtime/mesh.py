@@ -25,6 +25,12 @@ def varying_axes(tree: Tree) -> Axes:
     return frozenset().union(*(getattr(kind.manual_axis_type, "varying", ()) for kind in types))
 
 
+def may_be_sharded() -> bool:
+    """Whether an array may be spread over devices."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.device_count() > 1 and (mesh.empty or not mesh.are_all_axes_manual)
+
+
 def vary(tree: Tree, axes: Axes) -> Tree:
     """Mark every leaf as varying over `axes`."""
     if not (axes := axes & frozenset(jax.sharding.get_abstract_mesh().manual_axes)):

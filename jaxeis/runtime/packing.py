@@ -14,6 +14,7 @@ from jax.extend.core import Jaxpr
 from jax.tree_util import PyTreeDef
 
 from .arrays import Array, Tree, is_traced, same_structure
+from .mesh import may_be_sharded
 from .sums import stored
 from .tracing import equations
 
@@ -30,8 +31,7 @@ def _group(index: int, leaf: Array) -> Hashable:
     """Leaves with the same key are held in one array."""
     if not isinstance(leaf.size, int):
         return index
-    mesh = jax.sharding.get_abstract_mesh()
-    if jax.device_count() == 1 or not mesh.empty and mesh.are_all_axes_manual:
+    if not may_be_sharded():
         return leaf.dtype
     # A leaf may be sharded. Joining it to others end to end would gather it, but stacking it does not.
     return leaf.dtype, leaf.shape, jax.typeof(leaf).sharding

@@ -11,8 +11,7 @@ from .runge_kutta import rk4
 from .scheme import Scheme, checked, entries_of
 
 DEFAULT = "accurate6"
-STIFF, STIFF_EQUAL = "stiff6", "peer6"
-"""The defaults for stiff problems: with a tolerance, and on equal steps."""
+STIFF = "stiff6"
 TEAMS = {"accurate6": ("stable6", "wave6"), "cheap4": ("stable4", "wave4"), "precise9": ("stable7",)}
 """For each leader of adaptive steps: its companion, and then any that is stable far along the imaginary axis."""
 _LOOSE, _LOOSE_TOLERANCE = "cheap4", 5e-5
@@ -33,8 +32,8 @@ PURPOSES = {
     "ssp5": "the same at order 5, on shorter steps",
     "wide3": "wide stability, for the method of lines",
     "parallel5": "one batched call of f a step",
-    "stiff6": "stiff problems, with a tolerance; A-stable",
-    "peer6": "stiff problems, on equal steps",
+    "stiff6": "stiff problems; A-stable",
+    "peer6": "to compare with: Podhaisky, Weiner and Schmitt's stiff scheme",
     "eis2": "the paper's two-stage scheme",
     "butcher": "the paper's counter-example",
     "eis3a": "the paper's first three-stage scheme",
@@ -81,9 +80,7 @@ def _named(name: str) -> Scheme:
 
 @cache
 def _load(name: str) -> Scheme:
-    if name == STIFF_EQUAL:
-        return peer6()
-    for scheme in (*PAPER_SCHEMES, rk4()):
+    for scheme in (*PAPER_SCHEMES, rk4(), peer6()):
         if scheme.name == name:
             return scheme
     folder = "published" if name in ("tsit5", "dopri8") else "learned"

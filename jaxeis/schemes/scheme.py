@@ -74,6 +74,8 @@ class Scheme:
     _entries: Coefficients | None
     _origin: Conditions | Structure
     """Its structure, or the known values that this is read from when it is needed."""
+    _in_family: Structure | None = None
+    """What its family knows beyond that. A solve is faster for it, but it does not pass through a transformation."""
 
     def __init__(
         self, A: Any, B: Any, c: Any, R: Any = None, name: str | None = None, *, companion: "Scheme | None" = None
@@ -217,7 +219,7 @@ def checked(scheme: Scheme) -> Scheme:
     if scheme._entries is not None:
         return scheme
     rebuilt = Scheme(scheme.A, scheme.B, scheme.c, scheme.R, scheme.name)
-    return with_structure(rebuilt, structure_of(scheme)) if is_traced(scheme) else rebuilt
+    return with_structure(rebuilt, scheme._in_family or structure_of(scheme)) if is_traced(scheme) else rebuilt
 
 
 def structure_of(scheme: Scheme) -> Structure:
@@ -225,9 +227,9 @@ def structure_of(scheme: Scheme) -> Structure:
     return _structure(scheme._origin)
 
 
-def with_structure(scheme: Scheme, structure: Structure) -> Scheme:
+def with_structure(scheme: Scheme, structure: Structure, in_family: Structure | None = None) -> Scheme:
     """For a new `scheme` that belongs to a family of this structure."""
-    scheme.__dict__.update(_origin=structure)
+    scheme.__dict__.update(_origin=structure, _in_family=in_family)
     return scheme
 
 

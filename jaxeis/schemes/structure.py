@@ -32,6 +32,9 @@ class Structure(NamedTuple):
     postprocessable: bool = False
     ssp_start_steps: int = 0
     """If a first block has bounds to keep: the Euler steps that fit between two entries, at the longest stable step."""
+    shared_row: bool = False
+    output: int | None = None
+    """Only a family knows these two: that all rows of `A` move together, and the entry that ends on `t1`."""
 
     def __repr__(self) -> str:
         own = (f"{key}={x}" for key, x in self._asdict().items() if x != self._field_defaults[key])

@@ -11,13 +11,14 @@ from tabulate import tabulate
 
 from ..integrate.compiled import run_plan
 from ..integrate.plan import ProblemFacts, Request, plan
-from ..integrate.problem import arguments
+from ..integrate.problem import arguments, checking
 from ..integrate.problem.counting import StepCount
 from ..integrate.problem.field import Field, as_state, trace_field
 from ..integrate.problem.ivp import IVP
 from ..integrate.problem.span import Span
 from ..integrate.steps.fixed_explicit import FixedExplicit
 from ..integrate.steps.tableau import tableau_of
+from ..linear.protocol import LinearSolver
 from ..runtime.arrays import Array, Tree, is_traced, subtract
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme
@@ -108,7 +109,8 @@ def compare(
         stiff = partial(stiff_reference, problem.f, y0, problem.t0, problem.t1, problem.args)
         otherwise = stiff if any(x.implicit for x in found) else None
         solution = formula(problem.exact, y0) if problem.exact else reference_for(field, y0, span, 0.0, 0, otherwise)
-        results.append([_sweep(field, y0, span, solution(span.t1), *x) for x in zip(counts, found, plus)])
+        solver = checking.with_solver(IVP(field, y0, span)).solver if any(x.implicit for x in found) else None
+        results.append([_sweep(field, y0, span, solver, solution(span.t1), *x) for x in zip(counts, found, plus)])
     error, taken = np.array(results, float).transpose(2, 1, 0, 3)
     steps = np.repeat(counts[:, None], len(named), 1)
     return Comparison(tuple(names), tuple(name for name, _ in named), tuple(budgets), error, taken.astype(int), steps)
@@ -127,11 +129,20 @@ def _steps_within(scheme: Scheme, name: str, postprocess: bool, budget: int) -> 
 
 
 @partial(jax.jit, static_argnames=("scheme", "postprocess"))
-def _sweep(field: Field, y0: Tree, span: Span, end: Tree, counts: Array, scheme: Scheme, postprocess: bool) -> Tree:
+def _sweep(
+    field: Field,
+    y0: Tree,
+    span: Span,
+    solver: LinearSolver | None,
+    end: Tree,
+    counts: Array,
+    scheme: Scheme,
+    postprocess: bool,
+) -> Tree:
     """The errors and the evaluations."""
 
     def run(steps: Array) -> tuple[Array, Array]:
-        ivp = IVP(field, y0, span, steps=StepCount(steps))
+        ivp = IVP(field, y0, span, steps=StepCount(steps), solver=solver if scheme.implicit else None)
         found = run_plan(plan(Request(scheme, postprocess=postprocess), ProblemFacts.of(ivp)), ivp)
         return max_norm(subtract(end, found.y)), found.evals
 

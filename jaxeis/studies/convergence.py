@@ -12,13 +12,14 @@ from tabulate import tabulate
 
 from ..integrate.compiled import run_plan
 from ..integrate.plan import ProblemFacts, Request, plan
-from ..integrate.problem import arguments
+from ..integrate.problem import arguments, checking
 from ..integrate.problem.counting import StepCount
 from ..integrate.problem.field import Field, VectorField, as_state, check_signature, trace_field
 from ..integrate.problem.ivp import IVP
 from ..integrate.problem.span import Span
 from ..integrate.steps.fixed_explicit import given_block
 from ..integrate.steps.tableau import tableau_of
+from ..linear.protocol import LinearSolver
 from ..runtime.arrays import Array, Scalar, Tree, is_traced, subtract
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme
@@ -150,8 +151,18 @@ def convergence(
     stiff = partial(stiff_reference, f, y0, t0, t1, args) if scheme.implicit else None
     solution = formulas.get("exact") or reference_for(traced, y0, span, beyond, max(counts), stiff)
 
+    solver = checking.with_solver(IVP(traced, y0, span)).solver if scheme.implicit else None
     known = None if is_traced(scheme) else scheme
-    inputs = (traced, None if known else scheme, y0, span, solution, formulas.get("start"), np.array(counts, np.int32))
+    inputs = (
+        traced,
+        None if known else scheme,
+        y0,
+        span,
+        solution,
+        formulas.get("start"),
+        np.array(counts, np.int32),
+        solver,
+    )
     return _sweep(*inputs, known, bool(postprocess), max(counts) if is_traced(inputs) else None)
 
 
@@ -175,6 +186,7 @@ def _sweep(
     solution: Callable[[Array], Tree],
     start: Callable[[Array], Tree] | None,
     counts: Array,
+    solver: LinearSolver | None,
     known_scheme: Scheme | None,
     postprocess: bool,
     most: int | None,
@@ -185,7 +197,7 @@ def _sweep(
 
     def lane(steps: Array) -> Tree:
         first_block = start and given_block(start, tableau, span, steps, y0)
-        ivp = IVP(field, y0, span, steps=StepCount(steps), first_block=first_block, scheme=traced)
+        ivp = IVP(field, y0, span, steps=StepCount(steps), first_block=first_block, scheme=traced, solver=solver)
         found = run_plan(plan(Request(scheme, max_steps=most, postprocess=postprocess), ProblemFacts.of(ivp)), ivp)
         difference = subtract(jax.vmap(solution)(found.block_times), found.block)
         error = max_norm(subtract(solution(span.t1), found.y))

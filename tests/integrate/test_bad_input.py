@@ -48,7 +48,6 @@ GOOD = {"f": riccati, "y0": jnp.ones(2), "t0": 0.0, "t1": 1.0}
         ({"stiff": True, "mass": np.eye(3)}, r"mass has shape \(3, 3\).*\(2, 2\)"),
         ({"stiff": True, "mass": np.eye(2), "steps": 9}, "mass applies only to adaptive"),
         ({"stiff": True, "scheme": "eis2"}, "needs an implicit scheme"),
-        ({"stiff": True, "steps": 9, "y0": np.ones(10_001)}, "the limit is 10,000"),
         ({"stiff": True, "f": lambda t, y, args: jax.pure_callback(np.sin, y, y)}, "no forward derivative"),
         ({"first_dt": 0}, "first_dt is 0"),
         ({"save": riccati}, "Give ts"),

@@ -122,10 +122,11 @@ def test_a_wrong_pattern_or_a_poor_solve_costs_steps_or_is_named(options):
     [
         (lambda t, y, _: y.mean() - y, {"y0": np.ones(20_000)}, "linear_solve"),
         (lambda t, y, _: sum(jnp.roll(y, 1, k) for k in range(3)), {"y0": np.ones((60, 60, 60))}, "linear_solve"),
+        (lambda t, y, _: y.mean() - y, {"y0": np.ones(20_000), "steps": 9}, "linear_solve"),
         (heat, {"sparsity": np.eye(3)}, "shape"),
         (heat, {"sparsity": RING, "linear_solve": spectral}, "sparsity applies"),
         (heat, {"linear_solve": spectral, "stiff": False}, "stiff=True"),
-        (heat, {"linear_solve": spectral, "steps": 9}, "adaptive"),
+        (heat, {"mass": np.eye(WAVE.size), "steps": 9}, "adaptive"),
         (heat, {"linear_solve": lambda shift, b, t, y, k: b[1:]}, "linear_solve returned shape"),
         (heat, {"stiff": "auto", "steps": 9}, "adaptive"),
         (heat, {"stiff": "maybe"}, "True, False or"),

@@ -24,7 +24,7 @@ COUNTED = ProblemFacts(2, "counted", 100, traced=True)
         (Request(stiff=True), ProblemFacts(2), ["stiff6"]),
         (Request(stiff="auto"), ProblemFacts(2), ["accurate6", "stable6", "stiff6"]),
         (Request(), COUNTED, ["accurate6"]),
-        (Request(stiff=True), COUNTED, ["peer6"]),
+        (Request(stiff=True), COUNTED, ["stiff6"]),
     ],
 )
 def test_the_schemes_are_those_of_the_manual(asked, facts, names):

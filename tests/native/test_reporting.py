@@ -21,7 +21,8 @@ def eigenvalues(t, y, _):
     [
         (lambda t, y, _: -0.31 * y, {}, ["as native code", "no linear solver"]),
         (lambda t, y, _: -0.32 * y, {"native": False, "stiff": True}, ["on XLA", "native=False", "solver Dense"]),
-        (lambda t, y, _: -0.33 * y, {"steps": 3}, ["on XLA", "scan"]),
+        (lambda t, y, _: -0.33 * y, {"steps": 3}, ["as native code"]),
+        (lambda t, y, _: -0.35 * y, {"steps": 3, "native": False}, ["on XLA", "native=False"]),
         (eigenvalues, {}, ["on XLA", "eigh", f"test_reporting.py:{eigenvalues.__code__.co_firstlineno + 1}"]),
     ],
 )

@@ -58,12 +58,12 @@ def test_a_gradient_through_many_solves_keeps_few_states_of_each():
         ((1, 10**7), {"dense": True}, "max_steps"),
         ((10**6, 10), {"dense": True}, "max_steps"),
         ((10**5, 3000), {"stiff": True, "steps": 10}, "lax.map"),
-        ((1, 3000), {"stiff": True, "steps": 10**5}, "checkpoint"),
+        ((1, 3000), {"stiff": True, "steps": 10**7}, "checkpoint"),
     ],
 )
 def test_a_size_that_cannot_fit_is_refused_when_tracing(shape, options, cure):
     def loss(y0):
-        return jax.vmap(lambda y0: solve(decay, y0, 0.0, 1.0, args=1.0, **options).y)(y0).sum()
+        return jax.vmap(lambda y0: solve(lambda t, y, _: y.sum() - y, y0, 0.0, 1.0, **options).y)(y0).sum()
 
     with pytest.raises(ValueError, match=cure):
         jax.eval_shape(jax.grad(loss), jax.ShapeDtypeStruct(shape, float))

@@ -16,7 +16,8 @@ from ...runtime.loop import Sensitivity
 from ...runtime.machine import Phase
 from ..events import locating, roots
 from ..events.watch import Watch
-from ..methods.adaptive import AdaptiveSteps, matrix_for
+from ..methods.adaptive import matrix_for
+from ..methods.equal import EqualSteps
 from ..methods.protocol import Method, State, StepRequest
 from ..output import progress as progress_bar
 from ..plan import Plan
@@ -273,7 +274,8 @@ class SolveLoop:
     # The rest of a `Machine`.
 
     def blank_cache(self) -> Tree:
-        return self.ivp.solver and mesh.vary(blank_setup(detached(self.ivp)), self.ivp.field.axes)
+        keeps_a_matrix = self.ivp.solver is not None and self.ivp.accuracy is not None
+        return mesh.vary(blank_setup(detached(self.ivp)), self.ivp.field.axes) if keeps_a_matrix else None
 
     def moved(self, position: Position) -> Array:
         return position.progress.moved
@@ -286,8 +288,10 @@ class SolveLoop:
 
     def summary(self, position: Position, control: LoopControl) -> results.Summary:
         ivp, method, position = detached((self.ivp, self.method, position))
-        if not isinstance(method, AdaptiveSteps):
-            return results.Summary(control.code, control.code, control.steps, 0 * control.steps, control.work)
+        if isinstance(method, EqualSteps):
+            code, evals = method.judge(ivp, position.state, control.memory, position.interval(ivp), control.code)
+            work = control.work._replace(evals=control.work.evals + evals)
+            return results.Summary(code, code, control.steps, 0 * control.steps, work)
         cause = method.diagnose(ivp, position.state, control.memory, position.interval(ivp), control.code)
         return results.Summary(control.code, cause, control.steps, control.attempts - control.steps, control.work)
 

@@ -9,11 +9,13 @@ from ...runtime.arrays import Array, Tree, is_inexact
 from ...runtime.checkpoints import Room
 from ...runtime.loop import Loop
 from ...runtime.tracing import Traced
+from ..methods.equal import EqualSteps
 from ..methods.protocol import Method
 from ..output import progress
 from ..output.failure import conclude
 from ..output.solution import Solution
 from ..plan import Plan
+from ..problem.field import derivatives
 from ..problem.ivp import IVP
 from . import results
 from .builder import USUAL_STEPS, USUAL_STIFF_STEPS, Inputs, Layout, SolveBuilder, off_cpu, subject_of
@@ -40,6 +42,18 @@ def run_loop(plan: Plan, ivp: IVP, method: Method, code: Array) -> Solution:
     return jax.tree.map(_graft, found, _run(replace(plan, progress=False), quiet, method, code, inline=False))
 
 
+def preference_of(plan: Plan, ivp: IVP) -> backend.Preference:
+    suits = None if ivp.solver is None else ivp.unknowns <= ivp.solver.most_native
+    found = backend.preference(plan.native, ivp.unknowns, [x.program.jaxpr for x in _functions(ivp)], suits)
+    found = found._replace(subject=subject_of(ivp), factorizes=ivp.solver is not None)
+    if not plan.scan:
+        return found
+    smooth = [isinstance(x, jax.Array) and is_inexact(x) for x in jax.tree.leaves(ivp.field)]
+    if plan.native is None and derivatives(ivp.field, ivp.y0, smooth) != "both":
+        found = found._replace(obstacle=found.obstacle or "the second derivative of a scan whose f has no forward one")
+    return backend.for_scan(found, [x.program.jaxpr for x in _functions(ivp)])
+
+
 def _is_function(part: Tree) -> bool:
     return isinstance(part, Traced)
 
@@ -58,8 +72,6 @@ def _graft(value: Array, source: Array) -> Array:
 def _run(plan: Plan, ivp: IVP, method: Method, code: Array, inline: bool) -> Solution:
     inputs, functions, is_stiff = Inputs(ivp, method, code), _functions(ivp), ivp.solver is not None
     layout, state_bytes = Layout.of(inputs), sum(x.size * x.dtype.itemsize for x in ivp.y0)
-    suits = None if ivp.solver is None else ivp.unknowns <= ivp.solver.most_native
-    preference = backend.preference(plan.native, ivp.unknowns, [x.program.jaxpr for x in functions], suits)
     loop = Loop(
         builder=SolveBuilder(plan, layout, layout.arguments(_moves_times(inputs))),
         room=Room(plan.checkpoints, USUAL_STIFF_STEPS if is_stiff else USUAL_STEPS),
@@ -67,13 +79,14 @@ def _run(plan: Plan, ivp: IVP, method: Method, code: Array, inline: bool) -> Sol
             _STIFF_SAVED_BYTES if is_stiff else _SAVED_BYTES,
             _SAVED_STATES * state_bytes if isinstance(state_bytes, int) else 0,
         ),
-        preference=preference._replace(subject=subject_of(ivp), factorizes=is_stiff),
+        preference=preference_of(plan, ivp),
         names=ivp.field.coupled.union(*(x.names for x in functions)),
     )
     arguments = layout.arguments(inputs)
     (end, summary), rows = loop.run(jax.lax.stop_gradient(arguments) if inline else arguments, inline)
     whole = ivp.events is None and ivp.save is None
-    return conclude(ivp.field, results.solution(ivp, method, end, summary, rows), whole, summary.cause)
+    keeps_unstable = isinstance(method, EqualSteps) and method.keeps_unstable
+    return conclude(ivp.field, results.solution(ivp, method, end, summary, rows), whole, summary.cause, keeps_unstable)
 
 
 def _moves_times(inputs: Inputs) -> Inputs:

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...runtime import mesh, residuals
+from ...runtime import kernel, mesh, residuals, strides
 from ...runtime.arrays import (
     Array,
     Scalar,
     Tree,
     detached,
     get,
-    is_traced,
     put,
     repeated,
     select,
@@ -22,15 +21,19 @@ from ...runtime.arrays import (
     with_value,
     zeros_like,
 )
+from ...runtime.backend import Preference
+from ..control import instability
+from ..control.instability import Growth, Point
+from ..methods.equal import EqualSteps
 from ..output.failure import conclude
 from ..output.solution import Solution
-from ..problem.ivp import IVP, Equation, Slope, Vector
+from ..problem.ivp import IVP, StepSlope, Vector
 from ..problem.status import Status, first_failure
 from ..steps.fixed_explicit import FixedExplicit, Front
 
 
 class Last(NamedTuple):
-    """The last block that was sound, or -1; and its state. A program that does not read them does not compute them."""
+    """The last block that was sound, or -1; and its state."""
 
     block: Array
     y: Vector
@@ -39,28 +42,31 @@ class Last(NamedTuple):
 class _Grid:
     """The first block's earliest entry is at `t0`, and the last block's output entry at `t1`."""
 
-    def __init__(self, ivp: IVP, stepper: FixedExplicit) -> None:
+    def __init__(self, ivp: IVP, stepper: FixedExplicit, watched: bool = False) -> None:
         assert ivp.steps is not None and ivp.steps.count is not None
         self.ivp, self.stepper, self.steps, self.lead = ivp, stepper, ivp.steps.count, stepper.tableau.lead
+        self.watched = watched
         self.size = ivp.span.length / (jnp.asarray(self.steps, float) + self.lead)
         self.dt = ivp.span.direction * self.size
-        # For a large f, reverse mode then keeps only the states that it is evaluated on: a block for each step.
-        is_large = not stepper.tableau.implicit and residuals.are_large(ivp.field.function, ivp.y0)
-        self.f = jax.checkpoint(Equation.f, prevent_cse=False) if is_large else Equation.f
+        self.is_large = stepper.layout == "looped"
 
-    def slope_after(self, steps: Scalar) -> Slope:
-        return lambda more, y: self.f(self.ivp.equation, self.ivp.time((steps + more) * self.size), y)
+    def _slope_after(self, steps: Scalar) -> StepSlope:
+        return StepSlope(self.ivp, steps * self.size, self.size, recomputed=self.is_large)
 
     def begin(self) -> Front:
-        return self.stepper.begin(self.slope_after(0.0), self.ivp.y0, self.dt)
+        return self.stepper.begin(self._slope_after(0.0), self.ivp.y0, self.dt)
 
     def advance(self, front: Front, n: Array) -> Front:
-        """From block `n` to the next."""
-        return self.stepper.advance(self.slope_after(n.astype(float) + self.lead), front, self.dt)
+        """From block `n` to the next. Reverse mode computes the step again; or if `f` is large, one stage at a time."""
+
+        def step(front: Front, n: Array) -> Front:
+            return self.stepper.advance(self._slope_after(n.astype(float) + self.lead), front, self.dt)
+
+        return (step if self.is_large else residuals.recomputed(step, self.ivp.field.function))(front, n)
 
     def repeat(
         self, first: Front, extra: Tree, visit: Callable[[Front, Array, Tree], Tree]
-    ) -> tuple[Front, Tree, Last]:
+    ) -> tuple[Front, Tree, Last, Growth | None]:
         """All the steps. Each new block and its number are shown to `visit`, which carries `extra` along."""
 
         def step(carry: Tree) -> Tree:
@@ -68,13 +74,17 @@ class _Grid:
             front = self.advance(front, n)
             return front, n + 1, visit(front, n + 1, extra), self._last(front, n + 1, last)
 
+        def look(growth: Growth | None, carry: Tree) -> Growth | None:
+            ivp, stepper, size, lead, (front, n, *_) = detached((self.ivp, self.stepper, self.size, self.lead, carry))
+            front, t = front._replace(y=stepper.state_of(front.block)), (n.astype(float) + lead) * size
+            return growth and instability.watched(ivp, stepper, growth, front, Point(t, front.y, None), size, True)
+
         zero = jnp.int32(0)
         carry = (first, zero, visit(first, zero, extra), self._last(first, zero, Last(zero - 1, self.ivp.y0)))
-        if is_traced(self.steps):  # Then there is no reverse mode.
-            carry = jax.lax.fori_loop(0, self.steps, lambda _, carry: step(carry), carry)
-        else:
-            carry = mesh.scan(lambda carry, _: (step(carry), None), carry, None, int(self.steps))[0]
-        return carry[0], *carry[2:]
+        (front, _, extra, last), growth = strides.repeat(
+            step, look, self.steps, carry, Growth.first(self.ivp, None) if self.watched else None
+        )
+        return front, extra, last, growth
 
     def _last(self, front: Front, n: Array, last: Last) -> Last:
         front, last = detached((front, last))
@@ -93,16 +103,27 @@ def trajectory(ivp: IVP, stepper: FixedExplicit) -> Tree:
     return ivp.packing.unpack(mesh.scan(step, grid.begin(), jnp.arange(grid.steps))[1])
 
 
-def run_scan(ivp: IVP, stepper: FixedExplicit, code: Array) -> Solution:
+def run_scan(ivp: IVP, method: EqualSteps, code: Array, preference: Preference) -> Solution:
     """`code` is any failure that the inputs show."""
-    grid, unpack = _Grid(ivp, stepper), ivp.packing.unpack
+    found = kernel.call(preference, lambda: _solution(ivp, method, code), in_sight=True)
+    return conclude(ivp.field, found, keeps_unstable=method.keeps_unstable)
+
+
+def _solution(ivp: IVP, method: EqualSteps, code: Array) -> Solution:
+    grid, stepper, unpack = _Grid(ivp, method.stepper, method.watched), method.stepper, ivp.packing.unpack
     first, ys, steps = grid.begin(), None, jnp.asarray(grid.steps, int)
     if ivp.output_times is None:
-        last, _, sound = grid.repeat(first, None, lambda *_: None)
+        last, _, sound, growth = grid.repeat(first, None, lambda *_: None)
     else:
-        last, ys, sound = _with_output(grid, first, ivp.output_times)
+        last, ys, sound, growth = _with_output(grid, first, ivp.output_times)
     work, failed = stepper.work(1, steps, last.newton)
-    found = Solution(
+    code = first_failure((failed, Status.NEWTON_FAILED), (sound.block < steps, Status.NOT_FINITE), before=code)
+    end = Point(jnp.where(sound.block < 0, 0, (sound.block.astype(float) + grid.lead) * grid.size), sound.y, None)
+    if growth is not None:
+        code, evals, end = instability.judged(*detached((ivp, stepper, growth, code, end, grid.size)))
+        work = work._replace(evals=work.evals + evals)
+    last = last._replace(y=stepper.state_of(last.block))
+    return Solution(
         y=unpack(stepper.final(last)),
         ts=None,
         ys=ys and unpack(ys),
@@ -111,35 +132,34 @@ def run_scan(ivp: IVP, stepper: FixedExplicit, code: Array) -> Solution:
         dt=grid.dt,
         steps=steps,
         evals=jnp.asarray(work.evals),
-        code=first_failure((failed, Status.NEWTON_FAILED), before=code),
+        code=code,
         t=ivp.span.t1,
-        last_t=ivp.span.time(jnp.where(sound.block < 0, 0, (sound.block.astype(float) + grid.lead) * grid.size)),
-        last_y=unpack(sound.y),
+        last_t=ivp.span.time(end.t),
+        last_y=unpack(end.y),
         event=jnp.int32(-1),
         event_count=jnp.int32(0),
         factorizations=0 * steps + work.factorizations,
         _rejected=0 * steps,
     )
-    return conclude(ivp.field, found)
 
 
-def _with_output(grid: _Grid, first: Front, times: Array) -> tuple[Front, Tree, Last]:
-    """A step that holds some of the times is kept once, in the row of the first of them, and all interpolation
+def _with_output(grid: _Grid, first: Front, times: Array) -> tuple[Front, Tree, Last, Growth | None]:
+    """A step that holds some of the times is kept in a row of its own, and all interpolation
     is done afterwards. So memory follows the number of times, not of steps."""
     ivp, stepper, count = grid.ivp, grid.stepper, times.shape[0]
     steps = jnp.ceil(jax.lax.stop_gradient(times / jnp.where(grid.size == 0, 1, grid.size) - grid.lead))
     owners = jnp.clip(steps.astype(jnp.int32), int(not stepper.start_interpolates), jnp.asarray(grid.steps, jnp.int32))
-    rows, following = (jnp.searchsorted(owners, owners, side).astype(jnp.int32) for side in ("left", "right"))
-
-    def piece(front: Front) -> Front:
-        return front._replace(block=None, earlier=None)  # type: ignore[arg-type]
+    rows = jnp.cumsum(owners != jnp.concatenate([owners[:1], owners[:-1]]), dtype=jnp.int32)
+    owner_of_row = jnp.full(count + 1, -1, jnp.int32).at[rows].set(owners, mode="clip")
 
     def keep(front: Front, n: Array, kept: tuple[Array, Front]) -> tuple[Array, Front]:
         """Each step writes to the next row, until the one that owns it has."""
         row, pieces = kept
-        return jnp.where(get(owners, row) == n, get(following, row), row), put(pieces, row, piece(front))
+        return row + (get(owner_of_row, row) == n).astype(row.dtype), put(pieces, row, stepper.piece(front))
 
-    last, (_, pieces), sound = grid.repeat(first, (jnp.int32(0), repeated(zeros_like(piece(first)), count + 1)), keep)
+    last, (_, pieces), sound, growth = grid.repeat(
+        first, (jnp.int32(0), repeated(zeros_like(stepper.piece(first)), count + 1)), keep
+    )
     y = stepper.final(last)
 
     def at(row: Array, owner: Array, t: Array) -> Tree:
@@ -148,4 +168,4 @@ def _with_output(grid: _Grid, first: Front, times: Array) -> tuple[Front, Tree, 
         exact = select(t == 0, ivp.y0, select(t == ivp.span.length, y, value))
         return jax.tree.map(with_value, exact, value)
 
-    return last, jax.vmap(at)(rows, owners, times), sound
+    return last, jax.vmap(at)(rows, owners, times), sound, growth

@@ -35,7 +35,7 @@ def method_for(plan: Plan, ivp: IVP, packing: Packing | None = None) -> tuple[Eq
     )
     ivp = replace(ivp, scheme=None).packed(Flat.like(ivp.y0) if stiff else packing)
     if ivp.accuracy is None:
-        return EqualSteps(fixed_stepper(ivp, tableau, plan.postprocess)), ivp, code
+        return EqualSteps(fixed_stepper(ivp, tableau, plan.postprocess), plan.watches_growth), ivp, code
     if has_constraints(ivp):
         ivp, found = consistent_start(ivp, guessed=plan.initialize)
         code = jnp.where(code == Status.OK.value, found, code)
@@ -54,5 +54,8 @@ def _adaptive_explicit(plan: Plan, ivp: IVP, leader: Tableau) -> AdaptiveExplici
 def fixed_stepper(ivp: IVP, tableau: Tableau, postprocess: bool = False) -> FixedExplicit:
     """For a packed `ivp`, which must be `Flat` if the scheme is implicit."""
     if tableau.implicit:
-        return FixedImplicit(tableau, postprocess, ivp.first_block, forward=ivp.field.modes == "both")
-    return FixedExplicit(tableau, postprocess, ivp.first_block, looped=residuals.are_large(ivp.field.function, ivp.y0))
+        return FixedImplicit(tableau, postprocess, ivp.first_block)
+    is_large, is_small = (test(ivp.field.function, ivp.y0) for test in (residuals.are_large, stages.is_small))
+    return FixedExplicit(
+        tableau, postprocess, ivp.first_block, "looped" if is_large else "apart" if is_small else "batched"
+    )

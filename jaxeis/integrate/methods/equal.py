@@ -3,14 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ...runtime import mesh
-from ...runtime.arrays import Array, detached, select, stack
+from ...runtime.arrays import Array, detached, select, stack, static
+from ..control import instability
+from ..control.instability import Growth, Point
 from ..control.review import Verdict
-from ..problem.ivp import IVP, Interval, Vector
+from ..problem.ivp import IVP, Interval, StepSlope, Vector
 from ..problem.status import OK, Status, first_failure
 from ..steps.fixed_explicit import FixedExplicit, Front
 from ..steps.linearization import Setup
@@ -21,13 +24,26 @@ _MOST_SLACK = 0.01
 """An interval that exceeds a whole number of steps by rounding alone, and by no more than this, takes no extra step."""
 
 
+class Count(NamedTuple):
+    block: Array
+    """The number of the next block in its interval."""
+    growth: Growth | None
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class EqualSteps:
-    """A `Method` whose values are a `Front`, and whose memory is the number of the next block in its interval."""
+    """A `Method` whose values are a `Front`, and which has a `Count` as its memory."""
 
     stepper: FixedExplicit
+    watched: bool = static(False)
+    """Whether its steps may turn out unstable."""
     start_is_step = False
+
+    @property
+    def keeps_unstable(self) -> bool:
+        """Traced coefficients may be in training, where the gradient of the states leads out of instability."""
+        return self.stepper.tableau.facts is None
 
     @property
     def nodes(self) -> Array:
@@ -37,21 +53,38 @@ class EqualSteps:
     def start_interpolates(self) -> bool:
         return self.stepper.start_interpolates
 
-    def init(self, ivp: IVP, interval: Interval) -> tuple[State, Array, Array, Work]:
+    def init(self, ivp: IVP, interval: Interval) -> tuple[State, Count, Array, Work]:
         zero, none = jnp.zeros_like(detached(ivp.span.length)), jnp.int32(0)
         step = Step(zero, zero, zero == 0, zero > 0, (none, zero))
-        return State(mesh.vary(self.stepper.idle(ivp.y0, zero), ivp.field.axes), step), none, first_failure(), Work()
+        memory = Count(none, Growth.first(ivp, detached(interval.bounds)) if self.watched else None)
+        return State(mesh.vary(self.stepper.idle(ivp.y0, zero), ivp.field.axes), step), memory, first_failure(), Work()
 
     def attempt(
-        self, ivp: IVP, state: State, memory: Array, matrix: Setup | None, request: StepRequest
-    ) -> tuple[State, Array, None, Verdict]:
+        self, ivp: IVP, state: State, memory: Count, matrix: Setup | None, request: StepRequest
+    ) -> tuple[State, Count, None, Verdict]:
         count, starts = detached(self._count(ivp, request.interval)), request.starting.astype(int)
-        following = self._taken(ivp, state, (memory, count), request, mesh.cond)
+        following = self._taken(ivp, state, (memory.block, count), request, mesh.cond)
         work, failed = self.stepper.work(starts, 1 - starts, detached(following.values.newton))
         blown, no = ivp.field.not_finite(detached(following.values.y)), jnp.bool_(False)
         code = first_failure((failed, Status.NEWTON_FAILED), (blown, Status.NOT_FINITE))
-        state, memory = select(request.live & (code == OK), (following, memory + 1), (state, memory))
-        return state, memory, None, Verdict(code == OK, no, no, code, work)
+        moved = request.live & (code == OK)
+        growth = memory.growth and self._watched(ivp, memory.growth, following, request, moved)
+        state, block = select(moved, (following, memory.block + 1), (state, memory.block))
+        return state, Count(block, growth), None, Verdict(code == OK, no, no, code, work)
+
+    def _watched(self, ivp: IVP, last: Growth, state: State, request: StepRequest, moved: Array) -> Growth:
+        ivp, stepper, (front, step), bounds = detached((ivp, self.stepper, state, request.interval.bounds))
+        end = Point(step.t, front.y, bounds)
+        return instability.watched(ivp, stepper, last, front, end, step.dt, moved & ~request.starting)
+
+    def judge(
+        self, ivp: IVP, state: State, memory: Count, interval: Interval, code: Array
+    ) -> tuple[Array, Array | int]:
+        """The true code of a run that ended with this one, and the evaluations that it took to tell."""
+        if memory.growth is None:
+            return code, 0
+        end = Point(state.step.t, state.values.y, interval.bounds)
+        return instability.judged(ivp, self.stepper, memory.growth, code, end, state.step.dt)[:2]
 
     def _count(self, ivp: IVP, interval: Interval) -> Array:
         """The steps in this interval."""
@@ -71,10 +104,7 @@ class EqualSteps:
         t = jnp.where(is_last, goal, origin + (number + stepper.tableau.lead) * size)
         step = Step(t, size, request.starting, is_last, choices)
         size = jnp.where(request.live, size, 0)  # So that f stays where it is defined.
-
-        def slope(steps: Array, y: Vector) -> Vector:
-            return ivp.slope(state.step.t + steps * size, y, bounds)
-
+        slope = StepSlope(ivp, state.step.t, size, bounds)
         dt, front = ivp.span.direction * size, state.values._replace(newton=stepper.no_iterations(size))
         arms = partial(stepper.begin, slope, front.y, dt), partial(stepper.advance, slope, front, dt)
         return State(cond(request.starting, *arms), step)
@@ -88,8 +118,9 @@ class EqualSteps:
     def restart(self, ivp: IVP, state: State, y: Vector, interval: Interval) -> State:
         return State(self.stepper.idle(y, state.step.dt), state.step._replace(t=interval.origin))
 
-    def resume(self, ivp: IVP, state: State, memory: Array, interval: Interval, live: Array, lasted: Array) -> Array:
-        return jnp.zeros_like(memory)
+    def resume(self, ivp: IVP, state: State, memory: Count, interval: Interval, live: Array, lasted: Array) -> Count:
+        growth = memory.growth and memory.growth.restarted(Point(interval.origin, state.values.y, interval.bounds))
+        return Count(jnp.zeros_like(memory.block), growth)
 
     def interpolate(self, ivp: IVP, state: State, t: Array) -> Vector:
         way = ivp.span.direction

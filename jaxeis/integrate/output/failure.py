@@ -13,18 +13,21 @@ from ..problem.status import OK, Status, first_failure
 from .solution import Solution
 
 
-def conclude(field: Field, found: Solution, whole: bool = True, cause: Array | None = None) -> Solution:
+def conclude(
+    field: Field, found: Solution, whole: bool = True, cause: Array | None = None, keeps_unstable: bool = False
+) -> Solution:
     """`found`, with non-finite values noticed, and all its states NaN if the solve failed.
 
     Unless `ys` holds `whole` states at all its times, it may rightly have NaN. `cause` is a better code for a
-    failure that `found` has.
+    failure that `found` has. If it `keeps_unstable` states, those stay as they were computed.
     """
     code = first_failure(
         (field.not_finite((found.y, found.ys if whole else None)), Status.NOT_FINITE), before=found.code
     )
-    states = {name: nan_if_failed(getattr(found, name), code == OK) for name in ("y", "ys", "block", "t", "event_ys")}
+    kept = (code == OK) | (keeps_unstable and code == Status.UNSTABLE.value)
+    states = {name: nan_if_failed(getattr(found, name), kept) for name in ("y", "ys", "block", "t", "event_ys")}
     if (dense := found._dense) is not None:
-        dense = dense._replace(y0=nan_if_failed(dense.y0, code == OK), series=nan_if_failed(dense.series, code == OK))
+        dense = dense._replace(y0=nan_if_failed(dense.y0, kept), series=nan_if_failed(dense.series, kept))
     ends = on_mesh(((found.t, found.y), detached((found.last_t, found.last_y))))
     last_t, last_y = select(code == OK, *ends)
     code = code if cause is None else jnp.where(found.code == OK, code, cause)

@@ -4,14 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ...linear.dense import MOST_UNKNOWNS
 from ...runtime import mesh
 from ...runtime.arrays import Tree
 from ...schemes.scheme import Scheme
 from . import arguments
 from .event import Event, Events
 from .field import Field, VectorField, trace_field
-from .flat import Flat
 from .hooks import Hook, Hooks
 from .ivp import IVP
 from .jacobian import own_solver, user_solve
@@ -38,14 +36,6 @@ def check_stiff(stiff: object, scheme: Scheme, is_default: bool, linear: dict[st
         refuse("an implicit solve. Pass stiff=True as well", **linear)
     if linear["linear_solve"] is not None:
         refuse("a solve that forms the Jacobian, which one with linear_solve does not", sparsity=linear["sparsity"])
-
-
-def check_dense_size(y0: Tree) -> None:
-    if (size := len(Flat.like(y0).sources)) > MOST_UNKNOWNS:
-        raise ValueError(
-            f"y0 has {size:,} real unknowns, too large for the dense Jacobian of equal steps: the limit is "
-            f"{MOST_UNKNOWNS:,}. Give a tolerance in their place, or map over independent parts with jax.vmap."
-        )
 
 
 class Functions(NamedTuple):
@@ -91,8 +81,6 @@ def with_solver(
             "f has no forward derivative in y, nor a reverse one (it may hold a callback), and an implicit scheme "
             "needs its Jacobian. Give that part of f a jax.custom_jvp, or use an explicit scheme."
         )
-    if ivp.accuracy is None:
-        return ivp
     if linear_solve is None:
         return replace(ivp, solver=own_solver(ivp.field, ivp.y0, ivp.mass, sparsity))
     return replace(ivp, solver=user_solve(linear_solve, ivp.field, ivp.y0, args))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from ...linear.matrix import Matrix
 from ...linear.protocol import LinearSolver
 from ...runtime import mesh
-from ...runtime.arrays import Array, Flag, Tree, get, static
+from ...runtime.arrays import Array, Flag, Scalar, Tree, get, static
 from ...runtime.cost import real_size
 from ...runtime.packing import Packing
 from ...runtime.sums import stored, stored_if_long
@@ -156,3 +156,22 @@ class IVP:
     def any(self, flags: Vector) -> Array:
         found = reduce(jnp.logical_or, (x.any() for x in flags))
         return self.field.largest(found.astype(jnp.int32)) > 0 if self.field.coupled else found  # type: ignore[return-value]
+
+
+@dataclass(frozen=True, eq=False)
+class StepSlope:
+    """A `Slope` that takes the time in steps of a `size`, after the distance `origin`."""
+
+    ivp: IVP
+    origin: Scalar
+    size: Array
+    bounds: Array | None = None
+    recomputed: bool = False
+    """Whether reverse mode keeps only the states that `f` is evaluated on."""
+
+    def time(self, steps: Array) -> Array:
+        return self.ivp.time(self.origin + steps * self.size, self.bounds)
+
+    def __call__(self, steps: Array, y: Vector) -> Vector:
+        f = jax.checkpoint(Equation.f, prevent_cse=False) if self.recomputed else Equation.f
+        return f(self.ivp.equation, self.time(steps), y)

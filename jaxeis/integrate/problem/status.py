@@ -25,6 +25,7 @@ class Status(IntEnum):
     INCONSISTENT_START = 12
     HIGHER_INDEX = 13
     LINEAR_SOLVE_FAILED = 14
+    UNSTABLE = 15
 
     def __str__(self) -> str:
         return _MESSAGES[self]
@@ -65,6 +66,8 @@ _MESSAGES = {
     Status.LINEAR_SOLVE_FAILED: "the steps stalled, as their linear solves do not match f. "
     "Check that sparsity has every entry of the Jacobian, or that linear_solve inverts its stiff part; "
     "or raise max_steps.",
+    Status.UNSTABLE: "the steps are unstable: the solution grew because they are past the scheme's limit of stability. "
+    "Take more steps, or give a tolerance in their place; for a stiff problem, pass stiff=True.",
 }
 OK = Status.OK.value
 

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,9 @@ from ...runtime.arrays import Array, Tree, add, get, is_traced, scale, stack, su
 from ...runtime.sums import Stacked, increment, listed, minus, outer, plus, stacked, stored, weighted_sum, weighted_sums
 from ..problem.ivp import Slope
 from .tableau import Tableau
+
+Layout = Literal["apart", "batched", "looped"]
+"""How a step calls `f`: for each entry; once for all, if they are independent; or in a loop too, if they are not."""
 
 
 class Block(NamedTuple):
@@ -65,17 +68,17 @@ def evaluate(
     times: Array,
     dt: Array,
     known: Mapping[int, Tree],
-    looped: bool = False,
+    layout: Layout = "apart",
 ) -> tuple[Block, list[Tree]]:
     """Complete `block` with `dt R F`, and return it with its slopes `F`. Those in `known` are reused.
 
-    The stages are `looped` where the program should hold one copy of `f`. A gradient in `R` always wants that.
+    A gradient in `R` always wants the stages in a loop.
     """
     anchor, offsets = block
-    if R is None and not known:
+    if R is None and not known and layout != "apart":
         return block, unstack(jax.vmap(slope)(times, stack(block.entries())))
     new = [i for i in range(len(offsets)) if i not in known]
-    if R is not None and (is_traced(R) or looped):
+    if R is not None and (is_traced(R) or layout == "looped"):
 
         def visit(offsets: Stacked, stage: tuple[Array, Array, Array]) -> tuple[Stacked, Tree]:
             i, time, weights = stage

@@ -17,7 +17,9 @@ from ...runtime.arrays import (
     is_traced,
     magnitude,
     namespace,
+    pick,
     scale,
+    select,
     stack,
     static,
     subtract,
@@ -27,12 +29,12 @@ from ...runtime.arrays import (
 from ...runtime.sums import listed, minus, polynomial, weighted_sum
 from ...schemes.order import mean_weights, node_integral
 from ..problem.field import check_signature, like_state
-from ..problem.ivp import Slope, Vector
+from ..problem.ivp import StepSlope, Vector
 from ..problem.span import Span
-from .block import Block, carry, evaluate, extrapolate
+from .block import Block, Layout, carry, evaluate, extrapolate
 from .records import Work
 from .ssp_start import bounded_evals, bounded_offsets
-from .starts import Start, accurate_start
+from .starts import Start, accurate_start, short_start
 from .tableau import Tableau
 
 _LEAST_INTEGRAL = 1e-3
@@ -50,7 +52,7 @@ class Front(NamedTuple):
     earlier: list[list[Vector]]
     """The blocks before it that post-processing needs, oldest first."""
     newton: Array | None = None
-    """For an implicit scheme: the iterations of Newton's method so far, and its failures."""
+    """For an implicit scheme: the evaluations, the factorizations and the failures of Newton's method so far."""
 
 
 @jax.tree_util.register_dataclass
@@ -62,8 +64,7 @@ class FixedExplicit:
     postprocess: bool = static(False)
     first_block: Vector | None = None
     """With a leading stage axis, if it is not to be computed."""
-    looped: bool = static(False)
-    """Whether the stages run in a loop, which holds one copy of `f`."""
+    layout: Layout = static("batched")
 
     @property
     def nodes(self) -> Array:
@@ -124,9 +125,9 @@ class FixedExplicit:
             self.no_iterations(dt),
         )
 
-    def begin(self, slope: Slope, y: Vector, dt: Array) -> Front:
+    def begin(self, slope: StepSlope, y: Vector, dt: Array) -> Front:
         """The first block. `slope` takes the time in steps, as it does for `advance`."""
-        times = self.tableau.lead + self.nodes
+        times, newton = self.tableau.lead + self.nodes, self.no_iterations(dt)
 
         def slopes_of(entries: Tree) -> list[Tree]:
             return unstack(jax.vmap(slope)(times, entries)) if self._first_slopes else self.idle(y, dt).slopes
@@ -140,38 +141,71 @@ class FixedExplicit:
             block = Block(y, bounded_offsets(slope, y, dt, times, self.ssp))
             slopes = slopes_of(stack(block.entries()))
         else:
-            block, slopes = self.computed_block(slope, y, dt, times)
+            block, slopes, newton = self.computed_block(slope, y, dt, times)
         if not self.start_interpolates:  # The next step looks for a copied entry's slope in the block before.
             sources = {j: i for i, j in self.tableau.copies}
             slopes = [slopes[sources.get(j, j)] for j in range(len(slopes))]
-        return self._first(y, block, slopes, dt)
+        return self._first(y, block, slopes, dt)._replace(newton=newton)
 
-    def computed_block(self, slope: Slope, y: Tree, dt: Array, times: Array) -> tuple[Block, list[Tree]]:
-        """The entries at these `times`, in steps, and their slopes."""
+    def computed_block(
+        self, slope: StepSlope, y: Vector, dt: Array, times: Array
+    ) -> tuple[Block, list[Tree], Array | None]:
+        """The entries at these `times`, in steps; their slopes; and `Front.newton`."""
         start, extent = self.start, times.max()
         positions = times / namespace(extent).where(extent == 0, 1, extent)
         found = start.slopes(lambda fraction, y: slope(fraction * extent, y), y, extent * dt)
-        return Block(y, listed(start.increments(found, extent * dt, positions))), listed(
-            start.interpolate(found, positions)
-        )
+        block = Block(y, listed(start.increments(found, extent * dt, positions)))
+        return block, listed(start.interpolate(found, positions)), None
 
     def _known(self, front: Front) -> dict[int, Tree]:
         return {i: front.slopes[j] for i, j in self.tableau.copies}
 
-    def complete(self, slope: Slope, block: Block, front: Front, dt: Array) -> tuple[Block, list[Tree], Array | None]:
+    def complete(
+        self, slope: StepSlope, block: Block, front: Front, dt: Array
+    ) -> tuple[Block, list[Tree], Array | None]:
         """`block` with its terms in `R`, its slopes, and `Front.newton`."""
-        return *evaluate(slope, self.tableau.R, block, self.nodes + 1, dt, self._known(front), self.looped), None
+        return *evaluate(slope, self.tableau.R, block, self.nodes + 1, dt, self._known(front), self.layout), None
 
-    def advance(self, slope: Slope, front: Front, dt: Array) -> Front:
+    def advance(self, slope: StepSlope, front: Front, dt: Array) -> Front:
         tableau, slopes, newton = self.tableau, front.slopes, None
         if not self.start_interpolates:
-            slopes = evaluate(slope, None, front.block, self.nodes, dt, self._known(front))[1]
+            slopes = evaluate(slope, None, front.block, self.nodes, dt, self._known(front), self.layout)[1]
         block = extrapolate(carry(tableau, front.block), tableau.B, slopes, dt)
         if self.start_interpolates:
             block, slopes, newton = self.complete(slope, block, front, dt)
         earlier = [*front.earlier, front.block.entries()][1:] if front.earlier else []
-        y = tableau.output_of(block.entries())
-        return Front(y, front.y, slopes, jnp.ones_like(front.reach), block, earlier, newton)
+        y, y_old = map(self.state_of, (block, front.block))
+        return Front(y, y_old, slopes, jnp.ones_like(front.reach), block, earlier, newton)
+
+    def state_of(self, block: Block) -> Vector:
+        """Reading it from the block spares a loop from carrying `Front.y`."""
+        return add(block.anchor, self.tableau.output_of(block.offsets))
+
+    def miss(self, front: Front, dt: Array) -> Vector:
+        """How far the last step is from one by a simple rule.
+
+        With `R`, the rule integrates a line through two of its slopes, as the trapezoidal rule does. Without it, the
+        slopes are the very ones that the step was made of, and their change is all that they can tell.
+        """
+        xp, nodes = namespace(self.nodes), self.nodes + 1
+        early, late = (pick(front.slopes, i) for i in (xp.argmin(nodes), len(nodes) - 1 - xp.argmax(nodes[::-1])))
+        width, increment = xp.ptp(nodes), subtract(front.y, front.y_old)
+        change = scale(dt / xp.where(width > 0, width, 1), subtract(late, early))
+        line = add(scale(dt, early), scale(0.5 - nodes.min(), change))
+        return select(
+            width > 0, subtract(increment, line) if self.start_interpolates else scale(0.5, change), increment
+        )
+
+    def checked_step(self, slope: StepSlope, y: Vector, dt: Array) -> tuple[Vector, Vector, Array | int]:
+        """A step by another method, from `y` alone: its result, its error and its evaluations."""
+        method = short_start()
+        slopes = method.slopes(slope, y, dt)
+        found, error = (scale(dt, weighted_sum(x, slopes)) for x in (method.weights[-1], method.error))
+        return add(y, found), error, method.evals
+
+    def piece(self, front: Front) -> Front:
+        """The part that `value` reads."""
+        return front._replace(block=None, earlier=[])  # type: ignore[arg-type]
 
     def value(self, front: Front, dt: Array, since: Array) -> Tree:
         """The solution at a time `since` the step's end.

@@ -1,30 +1,42 @@
 """Any implicit scheme on steps of one size, with Newton's method run to convergence."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...linear import dense
-from ...linear.protocol import Factors
-from ...runtime import mesh
-from ...runtime.arrays import Array, Scalar, Tree, cast, namespace, repeated, scale, select, static, unstack
-from ...runtime.lanes import any_lane
-from ...runtime.sums import Stacked, weighted_sum
-from ...schemes.order import integral_weights
-from ..problem.ivp import Slope
-from . import collocation
+from ...runtime import mesh, residuals
+from ...runtime.arrays import (
+    Array,
+    Tree,
+    add,
+    cast,
+    is_traced,
+    magnitude,
+    namespace,
+    repeated,
+    scale,
+    subtract,
+    unstack,
+    zeros_like,
+)
+from ...runtime.sums import minus, weighted_sum
+from ...schemes.order import node_polynomial, value_weights
+from ..problem.ivp import StepSlope, Vector
 from .block import Block
 from .fixed_explicit import FixedExplicit, Front
+from .linearization import solver_of
 from .records import Work
+from .stage import Stage, solved
 
-_ITERATIONS = 30
-"""Of Newton's method. Where it converges at all, it does so in far fewer."""
-# Fractions of the first block at which the start stops too, so that it follows a fast initial layer.
-_APPROACH = 3.0 ** -np.arange(1, 17)
+_APPROACH = 4.0 ** -np.arange(1, 13)
+"""Fractions of the first block at which the start stops too, so that it follows a fast initial layer."""
+_LEAST_ORDER = 3
+"""Of a step by extrapolation."""
+_LEAST_GAP = 0.1
+"""The old state serves the output as one more node, if it is at least this many steps from every entry."""
 
 
 @jax.tree_util.register_dataclass
@@ -32,101 +44,93 @@ _APPROACH = 3.0 ** -np.arange(1, 17)
 class FixedImplicit(FixedExplicit):
     """It works on a flat state, a list of one real vector."""
 
-    forward: bool = static(True)
-    """Whether `f` has a forward derivative."""
-
     def work(self, starts: Array | int, steps: Array | int, newton: Array | None) -> tuple[Work, Array]:
         assert newton is not None
-        iterations, collocations = (
-            newton[0].astype(int),
-            (len(_APPROACH) + self.tableau.stages) * (self.first_block is None),
-        )
-        evals = iterations + starts * (collocations * (1 + collocation.EVALS) + self.tableau.stages)
-        return Work(evals, iterations + starts * collocations), newton[1] > 0
+        return Work(newton[0].astype(int) + starts * self.tableau.stages, newton[1].astype(int)), newton[2] > 0
 
     def no_iterations(self, dt: Array) -> Array:
-        return repeated(jnp.zeros_like(dt), 2)
+        return repeated(jnp.zeros_like(dt), 3)
 
-    def computed_block(self, slope: Slope, y: Tree, dt: Array, times: Array) -> tuple[Block, list[Tree]]:
-        """By collocation steps from each entry to the next."""
-        xp, (start,) = namespace(times), y
+    def computed_block(self, slope: StepSlope, y: Vector, dt: Array, times: Array) -> tuple[Block, list[Tree], Array]:
+        """By steps from each entry to the next."""
+        xp, order = namespace(times), max(self.tableau.order + self.postprocess - 1, _LEAST_ORDER)
         stops = xp.concatenate([times, _APPROACH * times.max()])
-        order = xp.argsort(stops)
+        ranks = xp.argsort(stops)
 
-        def step(offset: Array, ends: Array) -> tuple[Array, Array]:
-            def flat(fraction: Scalar, y: Array) -> Array:
-                return slope(ends[0] + fraction * (ends[1] - ends[0]), [y])[0]
+        def step(carry: tuple[Array, Array], ends: Array) -> tuple[tuple[Array, Array], Array]:
+            change, work = _extrapolated(slope, y[0] + carry[0], dt, ends[0], ends[1], order)
+            return (carry[0] + change, carry[1] + work), carry[0] + change
 
-            y, size = start + offset, (ends[1] - ends[0]) * dt
-            solver = dense.Dense(None, len(y), self.forward)
-            jacobian = solver.jacobian(partial(flat, 0.0), ends[0], jax.lax.stop_gradient(y))
-            factors = solver.factorize(*jax.lax.stop_gradient((jacobian, collocation.GAMMA * size)))
-            found = collocation.collocate(flat, partial(solver.solve, factors), lambda x: x, y, size).slopes
-            offset = offset + scale(
-                size, weighted_sum(integral_weights(collocation.NODES, np.ones(())), Stacked(found))
-            )
-            return offset, offset
+        offsets, work = zeros_like(y[0])[None], self.no_iterations(dt)
+        if len(times) > 1:
+            ends = xp.stack([stops[ranks][:-1], stops[ranks][1:]], axis=1)
+            (_, work), later = mesh.scan(step, (offsets[0], work), ends)
+            offsets = jnp.concatenate([offsets, later])[xp.argsort(ranks)[: len(times)]]
+        return Block(y, unstack([offsets])), unstack(jax.vmap(slope)(times, [y[0] + offsets])), work
 
-        ends = xp.stack([xp.append(0, stops[order][:-1]), stops[order]], axis=1)
-        offsets = [mesh.scan(step, jnp.zeros_like(start), ends)[1][xp.argsort(order)[: len(times)]]]
-        return Block(y, unstack(offsets)), unstack(jax.vmap(slope)(times, [start + offsets[0]]))
+    def checked_step(self, slope: StepSlope, y: Vector, dt: Array) -> tuple[Vector, Vector, Array]:
+        """It is stable at any size, so it needs no estimate of its error."""
+        change, work = _extrapolated(slope, y[0], dt, np.zeros(()), np.ones(()), _LEAST_ORDER)
+        return [y[0] + change], zeros_like(y), work[0].astype(int)
 
-    def complete(self, slope: Slope, block: Block, front: Front, dt: Array) -> tuple[Block, list[Tree], Array]:
+    def complete(self, slope: StepSlope, block: Block, front: Front, dt: Array) -> tuple[Block, list[Tree], Array]:
         R, (anchor,) = self.tableau.R, block.anchor
         assert R is not None
 
-        def visit(
-            carry: tuple[Array, Array, Array], stage: tuple[Array, ...]
-        ) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
-            (offsets, last, work), (i, time, diagonal, weights) = carry, stage
-            shift = cast(dt * diagonal, anchor)
-
-            def f(offset: Array) -> Array:
-                return slope(time, [anchor + offset])[0]
-
-            offset, spent = _newton(lambda x: x - offsets[i] - shift * f(x), last, anchor, self.forward)
+        def visit(carry: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+            (offsets, last, work), (i, time, diagonal, weights) = carry, row
+            stage = _stage(slope, time, anchor, offsets[i], dt * diagonal)
+            offset, spent = solved(stage, last)
             # In a stiff problem, f itself would magnify what rounding has left in the entry.
-            new = jnp.where(shift == 0, f(offset), (offset - offsets[i]) / jnp.where(shift == 0, 1, shift))
+            new = (offset - stage.given) / jnp.where(stage.shift == 0, 1, stage.shift)
+            if is_traced(R) or not np.diag(R).all():
+                new = jnp.where(stage.shift == 0, stage.f(anchor + offset), new)
             gains = cast(weights, new).reshape((-1,) + (1,) * new.ndim) * (cast(dt, new) * new)
             return (offsets + gains, offset, work + spent), (offset, new)
 
         xp = namespace(R)
-        stages = (np.arange(len(R)), self.nodes + 1, xp.diag(R) + 0, xp.tril(R, -1).T)
+        rows = (np.arange(len(R)), self.nodes + 1, xp.diag(R) + 0, xp.tril(R, -1).T)
         first = (jnp.stack([x[0] for x in block.offsets]), front.y[0] - anchor, front.newton)
-        (_, _, work), (offsets, slopes) = mesh.scan(visit, first, stages)
+        (_, _, work), (offsets, slopes) = mesh.scan(visit, first, rows)
         return Block(block.anchor, unstack([offsets])), unstack([slopes]), work
 
+    def piece(self, front: Front) -> Front:
+        return front._replace(slopes=[], earlier=[])
 
-def _newton(residual: Callable[[Array], Array], guess: Array, anchor: Array, forward: bool) -> tuple[Array, Array]:
-    """The root, with implicit derivatives; and the evaluations that it took, beside 1 if it was not found."""
-    eps, anchor = jnp.finfo(guess.dtype).eps, jax.lax.stop_gradient(anchor)
+    def value(self, front: Front, dt: Array, since: Array) -> Tree:
+        """Through the entries and the old state. A stiff problem's slopes can be any size, so they take no part."""
+        nodes, entries = self.nodes, minus(front.block.entries(), front.y)
+        if not is_traced(nodes):
+            nodes, kept = np.unique(nodes[::-1], return_index=True)
+            entries = [entries[-1 - i] for i in kept]
+        theta, begin = since / jnp.where(dt == 0, 1, dt), -jnp.where(front.reach == 0, 1, front.reach)
+        here, there = (weighted_sum(value_weights(nodes, x), entries) for x in (theta, begin))
+        is_apart = magnitude(nodes - begin).min() > _LEAST_GAP
+        share = node_polynomial(nodes, theta) / jnp.where(is_apart, node_polynomial(nodes, begin), 1)
+        missed = subtract(subtract(front.y_old, front.y), there)
+        return reduce(add, (here, scale(jnp.where(is_apart, share, theta / begin), missed), front.y))
 
-    def factorize(columns: Array) -> Factors:
-        return dense.factorize(columns, dense.reach(columns, jnp.any(anchor == 0)))
 
-    def solve(residual: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-        def iterate(carry: Tree) -> Tree:
-            x, last, count, done = carry
-            value, matrix = dense.jacobian(residual, x, forward)
-            change = dense.solve(factorize(matrix), value)
-            y = abs(anchor + x) + abs(x)
-            size = (abs(change) / (y + 1e-6 * y.max(0) + jnp.finfo(x.dtype).tiny)).max(0)
-            # Done when the next change would be below rounding, or when rounding keeps it from falling.
-            converged = (size <= 4 * eps) | (size < eps**0.5) & ((size * size <= eps * last) | (size > last / 2))
-            return select(done, carry, (x - change, size, count + 1, converged))
+def _stage(slope: StepSlope, time: Array, anchor: Array, given: Array, shift: Array) -> Stage:
+    return Stage(slope.ivp.equation, solver_of(slope.ivp), slope.time(time), anchor, given, cast(shift, anchor))
 
-        zero = jnp.zeros_like(x[0])
-        first = (x, zero + 1, zero, zero > 0)
-        x, _, count, done = mesh.while_loop(lambda c: any_lane(~c[3] & (c[2] < _ITERATIONS)), iterate, first)
-        done = done & jnp.isfinite(x).all(0)
-        return jnp.where(done, x, jnp.nan), jnp.stack([count, ~done]).astype(float)
 
-    def tangent(apply: Callable[[Array], Array], b: Array) -> Array:
-        columns = dense.jacobian(apply, jnp.zeros_like(b), forward)[1]
-        factors = factorize(jax.lax.stop_gradient(columns))
-        solves = (
-            lambda _, b, transposed=transposed: dense.solve(factors, b, transposed) for transposed in (False, True)
-        )
-        return jax.lax.custom_linear_solve(lambda x: (columns * x[:, None]).sum(0), b, *solves)
+def _extrapolated(slope: StepSlope, y: Array, dt: Array, begin: Array, end: Array, order: int) -> tuple[Array, Array]:
+    """The change in `y` between these times, in steps; and the work of Newton's method.
 
-    return jax.lax.custom_root(residual, jax.lax.stop_gradient(guess), solve, tangent, has_aux=True)
+    It is that of the implicit Euler method in one part, in two and so on, extrapolated to parts of no length. That has
+    any order, damps the stiffest modes completely, and lets no mode grow by more than a percent.
+    """
+    counts = np.arange(1, order + 1)
+    parts, index = np.repeat(counts, counts), np.concatenate([np.arange(1, n + 1) for n in counts])
+    weights = np.repeat(value_weights(1 / counts, np.zeros(())), counts) * (index == parts)
+
+    def euler(carry: tuple[Array, Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array, Array], None]:
+        (last, total, work), (share, reached, weight) = carry, row
+        stage = _stage(slope, begin + reached * (end - begin), y, last, share * (end - begin) * dt)
+        x, spent = solved(stage, last)
+        return (jnp.where(weight == 0, x, 0), total + cast(weight, x) * x, work + spent), None
+
+    first = (jnp.zeros_like(y), jnp.zeros_like(y), repeated(jnp.zeros_like(dt), 3))
+    euler_step = residuals.recomputed(euler, slope.ivp.field.function)
+    return mesh.scan(euler_step, first, (1 / parts, index / parts, weights))[0][1:]

@@ -115,8 +115,9 @@ def _prepare(
     scheme: Coefficients, coupled: Flag, dtype: np.dtype, structure: Structure, facts: Conditions | None
 ) -> Tableau:
     (A, B, c, R), result = scheme, structure.runge_kutta_result
-    a = None if is_traced(A) else shared_row(np.asarray(A))
-    output = output_entry(scheme if coupled else scheme._replace(R=np.zeros(0))) if result is None else result
+    a = A[0] if structure.shared_row else None if is_traced(A) else shared_row(np.asarray(A))
+    known = structure.output if result is None else result
+    output = output_entry(scheme if coupled else scheme._replace(R=np.zeros(0))) if known is None else known
     found = Tableau(A, B, c, R if coupled else None, a, _excess(A, dtype), output, structure, facts)
     if result is not None:
         return replace(found, continuous=continuous_weights(scheme, result, max(structure.continuous_order, 1)))
