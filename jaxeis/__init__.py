@@ -25,8 +25,9 @@ from .schemes.runge_kutta import runge_kutta
 from .schemes.scheme import Scheme
 from .studies.catalogue import get_problem, list_problems
 from .studies.comparison import Comparison, compare
-from .studies.convergence import Study, convergence
+from .studies.convergence import convergence
 from .studies.problem import Problem
+from .studies.study import Study
 
 __version__ = "0.4.0"
 

@@ -15,8 +15,8 @@ from .analysis.stability import spectral_radius, stability_extent
 from .schemes.catalogue import as_scheme
 from .schemes.scheme import Scheme, coefficients_of
 from .studies.comparison import Comparison
-from .studies.convergence import Study
 from .studies.paper import Experiment
+from .studies.study import Study, lanes_of
 
 __all__ = ["convergence", "stability_region", "work_precision"]
 
@@ -83,10 +83,9 @@ def paper_figure(panels: Sequence[Experiment]) -> Figure:
 
 def convergence(studies: Study | Sequence[Study]) -> Figure:
     """Error against the step size, beside error against the evaluations of `f`."""
-    studies = [studies] if isinstance(studies, Study) else studies
     figure, (by_step, by_work) = _figure(2)
-    for i, study in enumerate(studies):
-        _line(by_step, study.dt, study.error, i, f"{study.name or 'scheme'} (order {study.order:.1f})")
+    for i, (name, study) in enumerate(_named(studies)):
+        _line(by_step, study.dt, study.error, i, f"{name} (order {study.order:.1f})")
     _label_ticks(by_step)
     _finish(by_step, r"$\Delta t$", "error at the end")
     _draw_work(by_work, studies)
@@ -100,7 +99,7 @@ def work_precision(studies: Study | Sequence[Study] | Comparison) -> Figure:
     """
     if not isinstance(studies, Comparison):
         figure, (axes,) = _figure()
-        _draw_work(axes, [studies] if isinstance(studies, Study) else studies)
+        _draw_work(axes, studies)
         return figure
     panels = [*zip(studies.problems, studies.evals.swapaxes(0, 1), studies.error.swapaxes(0, 1))]
     if len(panels) > _MOST_PANELS:
@@ -112,8 +111,14 @@ def work_precision(studies: Study | Sequence[Study] | Comparison) -> Figure:
     return figure
 
 
-def _draw_work(axes: Any, studies: Sequence[Study]) -> None:
-    _draw_lines(axes, [(study.name or "scheme", study.evals, study.error) for study in studies])
+def _named(studies: Study | Sequence[Study]) -> list[tuple[str, Study]]:
+    """One that was made under `vmap` stands for all its lanes."""
+    studies = [studies] if isinstance(studies, Study) else studies
+    return [((lane.name or "scheme") + label, lane) for study in studies for label, lane in lanes_of(study)]
+
+
+def _draw_work(axes: Any, studies: Study | Sequence[Study]) -> None:
+    _draw_lines(axes, [(name, study.evals, study.error) for name, study in _named(studies)])
 
 
 def _draw_lines(axes: Any, lines: Sequence[tuple[str, Any, Any]]) -> None:

@@ -1,6 +1,7 @@
 """The training problems as one real system, so that one loop is compiled for them all."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -12,10 +13,12 @@ from ..integrate.problem.field import as_state, trace_field
 from ..integrate.problem.flat import Flat
 from ..runtime.arrays import Array, Tree, is_inexact, namespace
 from ..studies.problem import Problem
-from ..studies.reference import formula, reference_for
+from ..studies.reference import Solved, formula, is_known, reference_for
 
 # Below this, relative to the solution's size, errors are round-off and say nothing about the scheme.
 FLOOR = 3e-14
+_COARSEST = 1e-6
+"""A reference must be able to measure errors of this share of the solution."""
 
 
 class FlatProblem(NamedTuple):
@@ -44,8 +47,16 @@ def flatten(problem: Problem) -> FlatProblem:
         return span.direction * span.length * flat.pack(field(span.time(fraction * span.length), y))[0]
 
     def values(fractions: Array) -> Array:
-        solution = reference_for(field, y0, span, 0.0, 0) if problem.exact is None else formula(problem.exact, y0)
-        return jax.jit(jax.vmap(lambda x: flat.pack(solution(span.time(x * span.length)))[0]))(fractions)
+        if problem.exact is None:
+            solution: Solved = reference_for(
+                replace(problem, y0=y0, args=args), field, span, 0.0, len(fractions), False
+            )
+        else:
+            solution = formula(problem.exact, y0)
+        found = jax.jit(jax.vmap(lambda x: flat.pack(solution(span.time(x * span.length)))[0]))(fractions)
+        if np.isfinite(found).all() and not is_known(_COARSEST * abs(found).max(), solution):
+            raise ValueError("A problem's solution cannot be computed accurately. Give it exact, or a shorter span.")
+        return found
 
     return FlatProblem(slope, values, flat.pack(y0)[0])
 

@@ -1,7 +1,7 @@
 """`compare`: the errors of several schemes on several problems, for the same work."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,19 +13,18 @@ from ..integrate.compiled import run_plan
 from ..integrate.plan import ProblemFacts, Request, plan
 from ..integrate.problem import arguments, checking
 from ..integrate.problem.counting import StepCount
-from ..integrate.problem.field import Field, as_state, trace_field
+from ..integrate.problem.field import as_state, trace_field
 from ..integrate.problem.ivp import IVP
-from ..integrate.problem.span import Span
 from ..integrate.steps.fixed_explicit import FixedExplicit
 from ..integrate.steps.tableau import tableau_of
-from ..linear.protocol import LinearSolver
 from ..runtime.arrays import Array, Tree, is_traced, subtract
 from ..schemes.catalogue import as_scheme
 from ..schemes.scheme import Scheme
 from .catalogue import named_problems
 from .fitting import max_norm
 from .problem import Problem
-from .reference import formula, reference_for, stiff_reference
+from .reference import formula, is_known, reference_for, warn_if_unknown
+from .study import error_text
 
 _NEWTON_STEPS = 4
 """An implicit entry is taken to cost so many evaluations, in choosing the steps."""
@@ -38,8 +37,9 @@ class Comparison:
     Attributes:
         schemes, problems: their names.
         budgets: the evaluations that were asked for.
-        error: the max-norm error at `t1`, shape (schemes, problems, budgets); NaN where the solve blew up.
+        error: the max-norm error at `t1`, shape (schemes, problems, budgets); as in a `Study`, it may be NaN.
         evals, steps: those that were taken, with the same shape.
+        status: how each solve ended, as the codes of `Status`, with the same shape.
     """
 
     schemes: tuple[str, ...]
@@ -48,6 +48,7 @@ class Comparison:
     error: np.ndarray
     evals: np.ndarray
     steps: np.ndarray
+    status: np.ndarray
 
     @property
     def mean_error(self) -> np.ndarray:
@@ -59,11 +60,11 @@ class Comparison:
         return {key: np.asarray(value).tolist() for key, value in vars(self).items()}
 
     def __str__(self) -> str:
-        blocks = [*zip(self.problems, self.error.swapaxes(0, 1))]
-        blocks += [("geometric mean", self.mean_error)] * (len(blocks) > 1)
+        blocks = [*zip(self.problems, self.error.swapaxes(0, 1), self.status.swapaxes(0, 1))]
+        blocks += [("geometric mean", self.mean_error, self.status.max(1))] * (len(blocks) > 1)
         rows = [
-            ["" if i else problem, scheme, *(f"{x:.2e}" if np.isfinite(x) else "diverged" for x in errors[i])]
-            for problem, errors in blocks
+            ["" if i else problem, scheme, *(error_text(*x, 2) for x in zip(errors[i], codes[i]))]
+            for problem, errors, codes in blocks
             for i, scheme in enumerate(self.schemes)
         ]
         header = ["problem", "scheme", *map(str, self.budgets)]
@@ -106,14 +107,16 @@ def compare(
         y0, (span, _) = as_state(problem.y0), arguments.as_span(problem.t0, problem.t1)
         arguments.require(span.length != 0, "A problem has t1 equal to t0, so there is no error. Give it a span.")
         field = trace_field(problem.f, y0, problem.args)
-        stiff = partial(stiff_reference, problem.f, y0, problem.t0, problem.t1, problem.args)
-        otherwise = stiff if any(x.implicit for x in found) else None
-        solution = formula(problem.exact, y0) if problem.exact else reference_for(field, y0, span, 0.0, 0, otherwise)
-        solver = checking.with_solver(IVP(field, y0, span)).solver if any(x.implicit for x in found) else None
-        results.append([_sweep(field, y0, span, solver, solution(span.t1), *x) for x in zip(counts, found, plus)])
-    error, taken = np.array(results, float).transpose(2, 1, 0, 3)
-    steps = np.repeat(counts[:, None], len(named), 1)
-    return Comparison(tuple(names), tuple(name for name, _ in named), tuple(budgets), error, taken.astype(int), steps)
+        ivp, stiff = IVP(field, y0, span), any(x.implicit for x in found)
+        solution = formula(problem.exact, y0) if problem.exact else reference_for(problem, field, span, 0.0, 0, stiff)
+        ivps = [checking.with_solver(ivp) if x.implicit else ivp for x in found]
+        runs = np.array([_sweep(solution(span.t1), *x) for x in zip(ivps, counts, found, plus)], float)
+        runs[:, 0] = np.where(is_known(runs[:, 0], solution), runs[:, 0], np.nan)
+        results.append(runs)
+    error, taken, status = np.array(results).transpose(2, 1, 0, 3)
+    steps, labels = np.repeat(counts[:, None], len(named), 1), tuple(name for name, _ in named)
+    warn_if_unknown(error, status)
+    return Comparison(tuple(names), labels, tuple(budgets), error, taken.astype(int), steps, status.astype(int))
 
 
 def evals_per_step(scheme: Scheme) -> int:
@@ -129,21 +132,12 @@ def _steps_within(scheme: Scheme, name: str, postprocess: bool, budget: int) -> 
 
 
 @partial(jax.jit, static_argnames=("scheme", "postprocess"))
-def _sweep(
-    field: Field,
-    y0: Tree,
-    span: Span,
-    solver: LinearSolver | None,
-    end: Tree,
-    counts: Array,
-    scheme: Scheme,
-    postprocess: bool,
-) -> Tree:
-    """The errors and the evaluations."""
+def _sweep(end: Tree, problem: IVP, counts: Array, scheme: Scheme, postprocess: bool) -> Tree:
+    """The errors, the evaluations and the codes."""
 
-    def run(steps: Array) -> tuple[Array, Array]:
-        ivp = IVP(field, y0, span, steps=StepCount(steps), solver=solver if scheme.implicit else None)
+    def run(steps: Array) -> tuple[Array, Array, Array]:
+        ivp = replace(problem, steps=StepCount(steps))
         found = run_plan(plan(Request(scheme, postprocess=postprocess), ProblemFacts.of(ivp)), ivp)
-        return max_norm(subtract(end, found.y)), found.evals
+        return max_norm(subtract(end, found.y)), found.evals, found.code
 
     return jax.lax.map(run, counts)

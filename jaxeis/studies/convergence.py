@@ -1,111 +1,37 @@
 """`convergence`: errors and orders over a sweep of step sizes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tabulate import tabulate
 
 from ..integrate.compiled import run_plan
+from ..integrate.output.failure import nan_if_failed
 from ..integrate.plan import ProblemFacts, Request, plan
 from ..integrate.problem import arguments, checking
 from ..integrate.problem.counting import StepCount
-from ..integrate.problem.field import Field, VectorField, as_state, check_signature, trace_field
+from ..integrate.problem.field import VectorField, as_state, check_signature, trace_field
 from ..integrate.problem.ivp import IVP
 from ..integrate.problem.span import Span
+from ..integrate.problem.status import OK
 from ..integrate.steps.fixed_explicit import given_block
 from ..integrate.steps.tableau import tableau_of
-from ..linear.protocol import LinearSolver
 from ..runtime.arrays import Array, Scalar, Tree, is_traced, subtract
+from ..runtime.tracing import Traced
 from ..schemes.catalogue import as_scheme
-from ..schemes.scheme import Scheme
-from .fitting import fitted_order, max_norm
-from .reference import formula, reference_for, stiff_reference
+from ..schemes.scheme import Scheme, is_as_declared
+from .fitting import asymptotic_points, fitted_order, in_round_off, max_norm
+from .problem import Problem
+from .reference import Solved, formula, is_known, reference_for, warn_if_unknown
+from .study import Study, Use
 from .truncation import largest_truncation_errors
 
-_NEAR = 0.3
-"""A fitted order within this of the theory's counts as that."""
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Study:
-    """The result of `convergence`, for n step sizes. `print` it for a table.
-
-    Attributes:
-        steps, dt, evals: shape (n,).
-        error: the max-norm error at `t1`, shape (n,); NaN where the solve blew up.
-        block_error: the error of each entry of the last block, shape (n, stages).
-        block_difference: the solution less the last block, shaped like `y0` behind axes (n, stages).
-        truncation_error: each entry's largest truncation error over the steps, shape (n, stages).
-        order, truncation_order: slopes fitted to the largest entry of each, shape (). Points that
-            diverged or lie in round-off are left out; with fewer than two left, the slope is NaN.
-        name: the scheme's.
-        expected_order: the order from theory, as `analyze` gives it; None if the coefficients are traced.
-    """
-
-    steps: Array
-    dt: Array
-    evals: Array
-    error: Array
-    block_error: Array
-    block_difference: Tree
-    truncation_error: Array
-    order: Array
-    truncation_order: Array
-    name: str | None = field(metadata={"static": True})
-    expected_order: int | None = field(metadata={"static": True})
-
-    @property
-    def asymptotic(self) -> bool | None:
-        """Whether the fitted order is near the expected one, as it is once the steps are short enough."""
-        return None if self.expected_order is None else abs(float(self.order) - self.expected_order) <= _NEAR
-
-    def as_dict(self) -> dict[str, Any]:
-        """The errors and orders as plain lists and numbers."""
-        fields = (key for key in vars(self) if key not in ("name", "block_difference"))
-        return {"scheme": self.name} | {key: np.asarray(getattr(self, key)).tolist() for key in fields}
-
-    def __str__(self) -> str:
-        if is_traced(self) or np.ndim(self.dt) != 1:
-            return repr(self)
-        dt, error = np.abs(self.dt), np.asarray(self.error)
-        with np.errstate(all="ignore"):
-            slopes = [np.nan, *np.diff(np.log(error)) / np.diff(np.log(dt))]
-        rows = [
-            [
-                int(self.steps[i]),
-                f"{dt[i]:.3e}",
-                int(self.evals[i]),
-                f"{error[i]:.3e}" if np.isfinite(error[i]) else "diverged",
-                f"{slopes[i]:.2f}" if np.isfinite(slopes[i]) else "",
-                f"{np.fmax.reduce(np.asarray(self.block_error[i])):.3e}",
-                f"{np.max(self.truncation_error[i]):.3e}",
-            ]
-            for i in range(len(dt))
-        ]
-        header = ["steps", "dt", "evals", "error", "slope", "block error", "truncation error"]
-        title = f"{self.name or 'Scheme'}: order {self.order:.2f}, truncation order {self.truncation_order:.2f}"
-        title += "" if self.expected_order is None else f"; in theory, order {self.expected_order}"
-        table = tabulate(rows, header, disable_numparse=True, stralign="right")
-        return "\n".join([title, table, *self._caution()])
-
-    def _caution(self) -> list[str]:
-        if self.asymptotic is not False or not self.expected_order:
-            return []
-        if np.isnan(float(self.order)):
-            return ["The sweep is not asymptotic: fewer than two of its errors lie between divergence and round-off."]
-        cause = (
-            "Higher terms of the error still dominate"
-            if self.order > self.expected_order
-            else "Its steps may be too long"
-        )
-        more = "" if self.order > self.expected_order else ", or f may not be smooth"
-        return [f"The sweep is not yet asymptotic. {cause}{more}. Take more steps, as far as round-off allows."]
+_LATE = np.linspace(0.9, 1, 9)
+"""The shares of the span at which the solution's last size is taken."""
 
 
 def convergence(
@@ -148,22 +74,17 @@ def convergence(
             check_signature(function, name, "t")
             formulas[name] = formula(function, y0, name)
     beyond = (1.001 if is_traced(scheme) else tableau.offsets.max()) / min(counts)
-    stiff = partial(stiff_reference, f, y0, t0, t1, args) if scheme.implicit else None
-    solution = formulas.get("exact") or reference_for(traced, y0, span, beyond, max(counts), stiff)
+    problem = Problem(f, y0, t0, t1, args)  # type: ignore[arg-type]
+    solution = formulas.get("exact") or reference_for(problem, traced, span, beyond, max(counts), scheme.implicit)
 
-    solver = checking.with_solver(IVP(traced, y0, span)).solver if scheme.implicit else None
     known = None if is_traced(scheme) else scheme
-    inputs = (
-        traced,
-        None if known else scheme,
-        y0,
-        span,
-        solution,
-        formulas.get("start"),
-        np.array(counts, np.int32),
-        solver,
-    )
-    return _sweep(*inputs, known, bool(postprocess), max(counts) if is_traced(inputs) else None)
+    ivp = IVP(traced, y0, span, scheme=None if known else scheme)
+    inputs = (checking.with_solver(ivp) if scheme.implicit else ivp, solution, formulas.get("start"))
+    most = max(counts) if is_traced(inputs) else None
+    study = _sweep(*inputs, np.array(counts, np.int32), known, bool(postprocess), most)
+    if exact is None:
+        warn_if_unknown(study.error, study.status)
+    return study
 
 
 def _step_counts(steps: Any, dts: Any, span: Span, ends: Any, lead: Array, limit: int) -> list[int]:
@@ -179,49 +100,63 @@ def _step_counts(steps: Any, dts: Any, span: Span, ends: Any, lead: Array, limit
 
 @partial(jax.jit, static_argnames=("known_scheme", "postprocess", "most"))
 def _sweep(
-    field: Field,
-    traced: Scheme | None,
-    y0: Tree,
-    span: Span,
-    solution: Callable[[Array], Tree],
-    start: Callable[[Array], Tree] | None,
+    problem: IVP,
+    solution: Solved,
+    start: Traced | None,
     counts: Array,
-    solver: LinearSolver | None,
     known_scheme: Scheme | None,
     postprocess: bool,
     most: int | None,
 ) -> Study:
     """`most` is the largest count, where a derivative may be wanted."""
-    scheme = as_scheme(traced or known_scheme)
-    tableau = tableau_of(scheme)
+    scheme, y0, span = as_scheme(problem.scheme or known_scheme), problem.y0, problem.span
+    tableau, valid = tableau_of(scheme), is_as_declared(scheme, adaptive=False)
 
     def lane(steps: Array) -> Tree:
         first_block = start and given_block(start, tableau, span, steps, y0)
-        ivp = IVP(field, y0, span, steps=StepCount(steps), first_block=first_block, scheme=traced, solver=solver)
+        ivp = replace(problem, valid=valid, steps=StepCount(steps), first_block=first_block)
         found = run_plan(plan(Request(scheme, max_steps=most, postprocess=postprocess), ProblemFacts.of(ivp)), ivp)
         difference = subtract(jax.vmap(solution)(found.block_times), found.block)
         error = max_norm(subtract(solution(span.t1), found.y))
-        truncation = largest_truncation_errors(field, tableau, span, steps, solution, y0, most)
-        return found.dt, found.evals, error, difference, *truncation
+        truncation = largest_truncation_errors(problem.field, tableau, span, steps, solution, y0, most)
+        return found.dt, found.evals, found.code, error, difference, *truncation
 
     # A map, not a vmap, which would run every lane for as long as the longest.
-    dt, evals, error, difference, truncation, sizes = jax.lax.map(lane, counts)
+    dt, evals, status, error, difference, truncation, sizes = jax.lax.map(lane, counts)
     block_error = jax.vmap(jax.vmap(max_norm))(difference)
-    size = sizes.max()
-    rounding = size * max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(y0))
-    piled_up = rounding * (1 + jnp.sqrt(counts.astype(float)) / 30)
+    measured = error if postprocess or tableau.one_step else jnp.nanmax(block_error, axis=1)
+    known = is_known(error, solution)
+
+    # The rounding of a solution that decays, decays with it.
+    late = jax.vmap(lambda share: max_norm(solution(span.time(share * span.length))))(_LATE.copy())
+    size, eps = sizes.max(), arguments.rounding(y0)
+    piled_up = eps * (1 + jnp.sqrt(counts.astype(float)) / 30)
+    reasons = {
+        Use.FAILED: status != OK,
+        Use.NO_REFERENCE: ~known,
+        Use.TOO_COARSE: (measured >= size) & (size > 0),
+        Use.ROUND_OFF: in_round_off(dt, measured, piled_up * late.max(), piled_up * size),
+    }
+    use = jnp.select([*reasons.values()], [x.value for x in reasons], Use.FITTED.value)
+    fitted = asymptotic_points(dt, measured, use == Use.FITTED.value, piled_up * size)
+    is_longer = abs(dt) > jnp.where(fitted, abs(dt), 0).max()
+    off_the_line = jnp.where(is_longer, Use.TOO_COARSE.value, Use.ROUND_OFF.value)
+
+    tau, tau_rounding = truncation.max(1), eps * size / abs(dt)
+    usable = (known | (status != OK)) & (tau < jnp.inf) & ~in_round_off(dt, tau, tau_rounding, tau_rounding)
+    error, block_error, difference = jax.vmap(nan_if_failed)((error, block_error, difference), known)
     return Study(
         steps=counts,
         dt=dt,
         evals=evals,
+        status=status,
         error=error,
         block_error=block_error,
         block_difference=difference,
         truncation_error=truncation,
-        order=fitted_order(
-            dt, error if postprocess or tableau.one_step else jnp.nanmax(block_error, axis=1), piled_up, size
-        ),
-        truncation_order=fitted_order(dt, truncation.max(1), rounding / abs(dt), jnp.inf),
+        order=fitted_order(dt, measured, fitted),
+        truncation_order=fitted_order(dt, tau, asymptotic_points(dt, tau, usable, tau_rounding)),
+        _use=jnp.where(fitted | (use != Use.FITTED.value), use, off_the_line),
         name=scheme.name,
         expected_order=tableau.order + postprocess if tableau.facts else None,
     )

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from .convergence import Study, convergence
+from .convergence import convergence
 from .problems import PAPER
+from .study import Study
 
 # The paper gives neither its step sizes nor, for Example 1b, a start and an end. These are ours.
 _EXAMPLES = {

@@ -1,8 +1,9 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import circle, oscillator, reciprocal, riccati, scipy_solve
 
-from jaxeis import Problem, compare, convergence, get_problem, get_scheme, list_problems, plot, solve
+from jaxeis import Problem, Status, compare, convergence, get_problem, get_scheme, list_problems, plot, solve
 
 CIRCLE = Problem(oscillator, circle(0.0), 0.0, 6.0, exact=circle)
 
@@ -47,3 +48,10 @@ def test_a_study_says_when_it_is_not_yet_asymptotic():
     early, late = (convergence(riccati, 1.0, 0.0, 4.0, x, "rk4", reciprocal) for x in ([3, 4], [200, 400]))
     assert "in theory, order 4" in str(late) and late.asymptotic and "asymptotic" not in str(late)
     assert early.asymptotic is False and "not yet asymptotic" in str(early)
+
+
+def test_an_unstable_run_is_marked():
+    found = compare(
+        "rk4", Problem(lambda t, y, _: -100 * y, 1.0, 0.0, 1.0, exact=lambda t: jnp.exp(-100 * t)), [81, 401]
+    )
+    assert found.status.ravel().tolist() == [Status.UNSTABLE, Status.OK] and "unstable" in str(found)
