@@ -9,15 +9,18 @@ from ..linear.sparse import Sparse
 from ..runtime.arrays import is_traced
 from ..runtime.checkpoints import FEWEST_CHECKPOINTS, MOST_CHECKPOINTS
 from ..runtime.packing import is_mapped
-from ..schemes.catalogue import STIFF, Team, as_scheme, default_team
+from ..schemes.catalogue import ONE_STEP, STIFF, Team, as_scheme, default_team
 from ..schemes.scheme import Scheme
 from .problem.arguments import step_limit
+from .problem.counting import StepCount
 from .problem.ivp import IVP
 from .steps.tableau import tableau_of
 from .tuning import Tuning
 
 TUNING = Tuning()
 DEFAULT_MAX_STEPS, DENSE_MAX_STEPS = 100_000, 4096
+_FEW_STEPS = 6
+"""Up to so many, the one-step method needs no more evaluations than the default does, for errors from 1e-8 up."""
 
 
 class Request(NamedTuple):
@@ -135,6 +138,13 @@ class Plan:
 
     reasons: tuple[str, ...] = field(default=(), compare=False)
     """For the log."""
+
+
+def for_few_steps(request: Request, steps: StepCount, pieces: int) -> Request | None:
+    """The request with a one-step method, if no scheme is named and a start for each piece would not pay."""
+    is_free = request.scheme is None and not request.stiff
+    is_few = isinstance(steps.count, int) and isinstance(pieces, int) and steps.count <= _FEW_STEPS * pieces
+    return request._replace(scheme=as_scheme(ONE_STEP)) if is_free and is_few else None
 
 
 def plan(request: Request, facts: ProblemFacts) -> Plan:

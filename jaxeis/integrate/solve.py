@@ -16,7 +16,7 @@ from ..schemes.scheme import Scheme, is_as_declared
 from .compiled import run
 from .output.solution import Solution, warn_if_failed
 from .output.throwing import raise_if_failed
-from .plan import ProblemFacts, Request, plan
+from .plan import ProblemFacts, Request, for_few_steps, plan
 from .problem import arguments, checking
 from .problem.checking import refuse
 from .problem.counting import StepCount, by_size, count_steps
@@ -79,7 +79,8 @@ def solve(
         t0, t1: scalars. `t1 < t0` runs backward. `t1` may be infinite if an event ends the solve.
         steps: the number of equal steps.
         scheme: a `Scheme` or a name from `list_schemes()`. By default, adaptive steps change between a few as they go,
-            chosen by the tolerance if that is known. On equal steps it is `accurate6`.
+            chosen by the tolerance if that is known. On equal steps it is `accurate6`, or `tsit5` for a known
+            number of up to six, or of up to six for each piece between the `jump_ts`.
         args: anything; it is passed on to `f`.
         start: with equal steps, a known solution `start(t)` to take the first block from.
         dt: an upper bound on the size of equal steps. It shrinks so that the solve ends on `t1`.
@@ -169,6 +170,9 @@ def solve(
             max_steps = max_steps or min(request.budget, limit)
         given = (steps, dt, (t0, t1), start, watched, jumps is not None, request.postprocess, max_steps)
         count, first_block = _equal_steps(main, y0, span, *given)
+        pieces = 1 if jumps is None else jumps.order.shape[0]
+        if start is None and (short := for_few_steps(request, count, pieces)):
+            request, (count, _) = short, _equal_steps(short.main_scheme(), y0, span, *given)
         valid = valid & count.valid
 
     values: dict[str, Any] = {

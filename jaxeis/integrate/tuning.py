@@ -34,6 +34,8 @@ class Tuning:
     # The size of a start.
     longest_first_step: float = 0.2871
     """The first step covers at most this share of the span. No periodic input keeps step with such a fraction."""
+    short_span: float = 0.35
+    """If `f` does not read the time, and the guess at the first step is this share of the span, it is all of it."""
     blind_first_step: float = 0.001137
     """The first step covers at most this share of the span if the slope seems constant."""
     least_second_start: float = 4.0

@@ -12,6 +12,8 @@ from .scheme import Scheme, checked, entries_of
 
 DEFAULT = "accurate6"
 STIFF = "stiff6"
+ONE_STEP = "tsit5"
+"""The default for a few equal steps, as it needs no start."""
 TEAMS = {"accurate6": ("stable6", "wave6"), "cheap4": ("stable4", "wave4"), "precise9": ("stable7",)}
 """For each leader of adaptive steps: its companion, and then any that is stable far along the imaginary axis."""
 _LOOSE, _LOOSE_TOLERANCE = "cheap4", 5e-5
@@ -40,7 +42,7 @@ PURPOSES = {
     "eis3b": "the paper's second",
     "eis3c": "the paper's third",
     "rk4": "to compare with: the classical Runge-Kutta method",
-    "tsit5": "to compare with: Tsitouras's, on equal steps",
+    "tsit5": "the default for a few equal steps: Tsitouras's",
     "dopri8": "to compare with: Prince and Dormand's, on equal steps",
 }
 

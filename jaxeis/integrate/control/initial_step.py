@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...runtime import mesh
-from ...runtime.arrays import Array, add, scale, subtract, take, zeros_like
+from ...runtime.arrays import Array, add, scale, select, subtract, take, zeros_like
 from ..problem.ivp import IVP, Interval, Vector
 from ..problem.status import Status, first_failure
 from ..problem.tolerance import magnitudes
@@ -47,5 +47,9 @@ def select_initial_step(ivp: IVP, tuning: Tuning, interval: Interval, power: int
     # A slope that does not change says nothing of what is to come, unless jumps have said where it will.
     blind = (curvature == 0) & np.bool_(ivp.jumps is None)
     longest = jnp.where(blind, tuning.blind_first_step, tuning.longest_first_step)
+    if not ivp.field.function.reads_first:  # No input can come unseen, so one attempt may cover a short span.
+        error = (speed * (rate - 1) + curvature) * (rate - 1) ** (power - 2)
+        whole = (speed == 0) | (curvature > 0) & (error < tuning.short_span**-power)
+        guess, longest = select(whole & ~span.endless, (1.0, 1.0), (guess, longest))
     guess = jnp.where(guess > 0, jnp.minimum(guess, longest), trial)
     return guess * length, first_failure((undefined, Status.NOT_FINITE), too_tight)
