@@ -14,7 +14,9 @@ from .values import BOOL, INDEX, Value, llvm_type
 class Region:
     """Statements that run one after another. While it is `open`, later code can use its values."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_rare: bool = False) -> None:
+        self.is_rare = is_rare
+        """Whether it hardly ever runs. Nothing is then moved out of it, and the code around it keeps the registers."""
         self.statements: list[Value | WhileLoop | Branch] = []
         self.open = True
 
@@ -99,7 +101,7 @@ class Function:
         for operand in operands:
             if operand.region is not self.entry:
                 return self.region
-        return self.entry
+        return self.region if self.region.is_rare else self.entry
 
     def call(self, name: str, dtype: np.dtype, width: int, operands: Sequence[Value]) -> Value:
         """Of a function with no effect."""
@@ -164,12 +166,16 @@ class Function:
         return self.loop([self.index(0), *first], lambda x: x[0] < times, lambda x: [x[0] + 1, *body(x[0], x[1:])])[1:]
 
     def branch(
-        self, condition: Value, yes: Callable[[], Sequence[Value]], no: Callable[[], Sequence[Value]]
+        self,
+        condition: Value,
+        yes: Callable[[], Sequence[Value]],
+        no: Callable[[], Sequence[Value]],
+        is_rare: bool = False,
     ) -> list[Value]:
         """The arms must give values of the same types."""
         if condition.known is not None:
             return list(yes() if condition.known else no())
-        branch, results = Branch(condition, (Region(), Region()), []), []
+        branch, results = Branch(condition, (Region(is_rare), Region()), []), []
         for region, arm in zip(branch.arms, (yes, no)):
             with self._within(region):
                 results.append(arm())
@@ -266,7 +272,8 @@ class _Printer:
 
     def branch(self, branch: Branch) -> None:
         label, merged, sides = f"if{next(self.numbers)}", [x for x in branch.merged if x in self.live], []
-        self.lines.append(f"br i1 {self.use(branch.condition)}, label %{label}.0, label %{label}.1")
+        weights = ', !prof !{!"branch_weights", i32 1, i32 10000}' * branch.arms[0].is_rare
+        self.lines.append(f"br i1 {self.use(branch.condition)}, label %{label}.0, label %{label}.1{weights}")
         for i, arm in enumerate(branch.arms):
             self.start(f"{label}.{i}")
             self.region(arm)

@@ -122,7 +122,8 @@ def _circular(x: Value, name: str, quarters: int) -> Value:
     sign = (k & 2) << (8 * x.dtype.itemsize - 2)
     found = (where((k & 1).compare("ne", 0), cosine, sine).view(k.dtype) ^ sign).view(x.dtype)
     huge, exact = abs(x) > _LARGEST_ANGLE, getattr(np, name)
-    return x.function.branch(any_of(huge), lambda: [where(huge, library(name, exact, x), found)], lambda: [found])[0]
+    arms = lambda: [where(huge, library(name, exact, x), found)], lambda: [found]
+    return x.function.branch(any_of(huge), *arms, is_rare=True)[0]
 
 
 def sin(x: Value) -> Value:
