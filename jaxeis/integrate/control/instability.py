@@ -113,8 +113,7 @@ def judged(
     """
     # A run may overflow between two looks.
     growth = select(code != OK, _marked(ivp, growth, end, dt, True), growth)
-    is_valid = (code != Status.INVALID_INPUT.value) & (code != Status.INVALID_START.value)
-    suspected = is_valid & (growth.strikes >= _STRIKES)
+    suspected = growth.strikes >= _STRIKES
     unstable, evals = _solved_again(ivp, stepper, growth, suspected, code != OK)
     return jnp.where(unstable, Status.UNSTABLE.value, code), evals, select(unstable, growth.origin, end)
 

@@ -1,6 +1,7 @@
 """A known number of equal steps, in one `jax.lax.scan`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -28,8 +29,9 @@ from ..methods.equal import EqualSteps
 from ..output.failure import conclude
 from ..output.solution import Solution
 from ..problem.ivp import IVP, StepSlope, Vector
-from ..problem.status import Status, first_failure
+from ..problem.status import OK, Status, first_failure
 from ..steps.fixed_explicit import FixedExplicit, Front
+from ..steps.records import Work
 
 
 class Last(NamedTuple):
@@ -103,44 +105,57 @@ def trajectory(ivp: IVP, stepper: FixedExplicit) -> Tree:
     return ivp.packing.unpack(mesh.scan(step, grid.begin(), jnp.arange(grid.steps))[1])
 
 
+class _Run(NamedTuple):
+    """What only the steps can tell. Native code writes all of it, whether or not the caller reads it."""
+
+    y: Vector
+    ys: Vector | None
+    block: Vector
+    work: Work
+    code: Array
+    end: Point
+    """The last that was accepted."""
+
+
 def run_scan(ivp: IVP, method: EqualSteps, code: Array, preference: Preference) -> Solution:
     """`code` is any failure that the inputs show."""
-    found = kernel.call(preference, lambda: _solution(ivp, method, code), in_sight=True)
+    grid, unpack = _Grid(ivp, method.stepper, method.watched), ivp.packing.unpack
+    run, steps = kernel.call(preference, partial(_run, grid), in_sight=True), jnp.asarray(grid.steps, int)
+    found = Solution(
+        y=unpack(run.y),
+        ts=None,
+        ys=run.ys and unpack(run.ys),
+        block=unpack(run.block),
+        block_times=ivp.span.t1 + method.nodes * grid.dt,
+        dt=grid.dt,
+        steps=steps,
+        evals=jnp.asarray(run.work.evals),
+        code=jnp.where(code == OK, run.code, code),
+        t=ivp.span.t1,
+        last_t=ivp.span.time(run.end.t),
+        last_y=unpack(run.end.y),
+        event=jnp.int32(-1),
+        event_count=jnp.int32(0),
+        factorizations=0 * steps + run.work.factorizations,
+        _rejected=0 * steps,
+    )
     return conclude(ivp.field, found, keeps_unstable=method.keeps_unstable)
 
 
-def _solution(ivp: IVP, method: EqualSteps, code: Array) -> Solution:
-    grid, stepper, unpack = _Grid(ivp, method.stepper, method.watched), method.stepper, ivp.packing.unpack
-    first, ys, steps = grid.begin(), None, jnp.asarray(grid.steps, int)
+def _run(grid: _Grid) -> _Run:
+    ivp, stepper, ys, steps = grid.ivp, grid.stepper, None, jnp.asarray(grid.steps, int)
     if ivp.output_times is None:
-        last, _, sound, growth = grid.repeat(first, None, lambda *_: None)
+        last, _, sound, growth = grid.repeat(grid.begin(), None, lambda *_: None)
     else:
-        last, ys, sound, growth = _with_output(grid, first, ivp.output_times)
+        last, ys, sound, growth = _with_output(grid, grid.begin(), ivp.output_times)
     work, failed = stepper.work(1, steps, last.newton)
-    code = first_failure((failed, Status.NEWTON_FAILED), (sound.block < steps, Status.NOT_FINITE), before=code)
+    code = first_failure((failed, Status.NEWTON_FAILED), (sound.block < steps, Status.NOT_FINITE))
     end = Point(jnp.where(sound.block < 0, 0, (sound.block.astype(float) + grid.lead) * grid.size), sound.y, None)
     if growth is not None:
         code, evals, end = instability.judged(*detached((ivp, stepper, growth, code, end, grid.size)))
         work = work._replace(evals=work.evals + evals)
-    last = last._replace(y=stepper.state_of(last.block))
-    return Solution(
-        y=unpack(stepper.final(last)),
-        ts=None,
-        ys=ys and unpack(ys),
-        block=unpack(stack(last.block.entries())),
-        block_times=ivp.span.t1 + stepper.nodes * grid.dt,
-        dt=grid.dt,
-        steps=steps,
-        evals=jnp.asarray(work.evals),
-        code=code,
-        t=ivp.span.t1,
-        last_t=ivp.span.time(end.t),
-        last_y=unpack(end.y),
-        event=jnp.int32(-1),
-        event_count=jnp.int32(0),
-        factorizations=0 * steps + work.factorizations,
-        _rejected=0 * steps,
-    )
+    y = stepper.final(last._replace(y=stepper.state_of(last.block)))
+    return _Run(y, ys, stack(last.block.entries()), work, code, detached(end))
 
 
 def _with_output(grid: _Grid, first: Front, times: Array) -> tuple[Front, Tree, Last, Growth | None]:
@@ -160,7 +175,7 @@ def _with_output(grid: _Grid, first: Front, times: Array) -> tuple[Front, Tree, 
     last, (_, pieces), sound, growth = grid.repeat(
         first, (jnp.int32(0), repeated(zeros_like(stepper.piece(first)), count + 1)), keep
     )
-    y = stepper.final(last)
+    y = stepper.final(last._replace(y=stepper.state_of(last.block)))
 
     def at(row: Array, owner: Array, t: Array) -> Tree:
         since = ivp.span.direction * (t - (owner.astype(float) + grid.lead) * grid.size)
