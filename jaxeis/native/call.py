@@ -38,18 +38,26 @@ class _Lanes(NamedTuple):
     """For each input: the axes of lanes that it has."""
     apart: bool
     wide: bool
+    threaded: bool
 
 
 def compiled(
-    jaxpr: ClosedJaxpr, lanes: int | None = None, batched: Sequence[bool] = (), wide: bool = False
+    jaxpr: ClosedJaxpr,
+    lanes: int | None = None,
+    batched: Sequence[bool] = (),
+    wide: bool = False,
+    threaded: bool = True,
 ) -> Callable[..., list[jax.Array]]:
     """With `lanes`, the arguments that are `batched` and all the results have a leading axis of that length.
 
     Work that is the same in all lanes is done once for each vector of them. `wide` vectors span several registers.
+    Unless it is `threaded`, the calling thread does it all.
     """
     if lanes is None:
         return lane_by_lane(jaxpr, (), [()] * len(jaxpr.in_avals))
-    return _compiled(jaxpr, (lanes,), [[flag] for flag in batched], apart=lanes == 1, wide=wide and lanes > 1)
+    return _compiled(
+        jaxpr, (lanes,), [[flag] for flag in batched], apart=lanes == 1, wide=wide and lanes > 1, threaded=threaded
+    )
 
 
 def lane_by_lane(
@@ -60,10 +68,15 @@ def lane_by_lane(
 
 
 def _compiled(
-    jaxpr: ClosedJaxpr, shape: tuple[int, ...], axes: Sequence[Sequence[bool]], apart: bool, wide: bool = False
+    jaxpr: ClosedJaxpr,
+    shape: tuple[int, ...],
+    axes: Sequence[Sequence[bool]],
+    apart: bool,
+    wide: bool = False,
+    threaded: bool = True,
 ) -> Callable[..., list[jax.Array]]:
     flattener, arguments = Flattener(), [variables(aval) for aval in jaxpr.in_avals]
-    lanes = _Lanes(shape, {node: own for parts, own in zip(arguments, axes) for node in parts}, apart, wide)
+    lanes = _Lanes(shape, {node: own for parts, own in zip(arguments, axes) for node in parts}, apart, wide, threaded)
     for node, own in lanes.axes.items():
         node.varying = any(own) and not apart
     results = flattener.call(jaxpr, arguments)
@@ -91,8 +104,8 @@ def _register(program: Body, inputs: list[Node], lanes: _Lanes, itemsize: int) -
     registers = -(-registers // -(-registers // _MOST_REGISTERS))  # The same number in each vector.
     width *= registers
     text, scratch_bytes = _kernel(program, inputs, lanes, width, registers)
-    name = "jaxeis_" + sha256(f"{target.description} {count} {text}".encode()).hexdigest()[:32]
-    text += handler.handler(name, scratch_bytes, count if lanes.apart else -(-count // width))
+    name = "jaxeis_" + sha256(f"{target.description} {count} {lanes.threaded} {text}".encode()).hexdigest()[:32]
+    text += handler.handler(name, scratch_bytes, count if lanes.apart else -(-count // width), lanes.threaded)
     if os.environ.get("JAXEIS_PRINT_CODE", "0") not in ("", "0"):
         print(text, file=sys.stderr)
     target.address(handler.DISPATCH, handler.dispatcher())

@@ -176,7 +176,7 @@ define private void @describe(i64 %extension) {
   ret void
 }
 
-define i64 @jaxeis_dispatch(i64 %frame, i64 %kernel, i64 %bytes, i64 %vectors) {
+define i64 @jaxeis_dispatch(i64 %frame, i64 %kernel, i64 %bytes, i64 %vectors, i1 %several) {
 entry:
   %space = alloca [32 x i64]
   %answer = alloca i64
@@ -195,7 +195,6 @@ metadata:
   ret i64 0
 begin:
   %context = call i64 @get(i64 %frame, i64 [CallFrame.ctx])
-  %several = icmp sgt i64 %vectors, 1
   br i1 %several, label %threads, label %allocate
 threads:
   store i64 1, i64* %answer
@@ -303,13 +302,14 @@ def dispatcher() -> str:
     return re.sub(r"\[([A-Z]\w+\.[\w.]+)\]", lambda found: str(abi.field(found[1])[0]), text)
 
 
-def handler(name: str, scratch_bytes: int, vectors: int) -> str:
+def handler(name: str, scratch_bytes: int, vectors: int, threaded: bool) -> str:
     """XLA's entry to the function `@kernel` of its module."""
     kernel = "ptrtoint (void (i64, i64, i64)* @kernel to i64)"
+    several = int(threaded and vectors > 1)
     return f"""
-declare i64 @{DISPATCH}(i64, i64, i64, i64)
+declare i64 @{DISPATCH}(i64, i64, i64, i64, i1)
 define i64 @{name}(i64 %frame) {{
-  %error = call i64 @{DISPATCH}(i64 %frame, i64 {kernel}, i64 {scratch_bytes}, i64 {vectors})
+  %error = call i64 @{DISPATCH}(i64 %frame, i64 {kernel}, i64 {scratch_bytes}, i64 {vectors}, i1 {several})
   ret i64 %error
 }}
 """

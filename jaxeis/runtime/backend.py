@@ -38,6 +38,8 @@ _LARGE_STATE = 128
 """From this many unknowns on, lanes run one by one, as a state fills the SIMD vectors by itself."""
 _LARGE_LANE = 4096
 """They also do if a lane's argument has this many numbers, as it would have to be copied to interleave the lanes."""
+_LEAST_SHARED_WORK = 20_000
+"""Lanes that compute fewer numbers in all are done before another thread could begin."""
 _COSTLY_FLOPS = 2048
 """XLA runs a program with fewer than half so many operations on the calling thread. It counts none in native code."""
 
@@ -57,6 +59,8 @@ class Preference(NamedTuple):
     """What the log calls the program. With none, the log says nothing of it."""
     factorizes: bool = False
     """Whether much of its work is on matrices that have no derivative, and that many directions can therefore share."""
+    work: float = inf
+    """The numbers that one lane computes, where that is known."""
 
     @property
     def wants_native(self) -> bool:
@@ -222,7 +226,13 @@ def _compiled(
     if apart := max(own_sizes, default=0) >= _LARGE_LANE or bool(axes) and wanted.unknowns >= _LARGE_STATE and not wide:
         call = lane_by_lane(jaxpr, shape, present)
     else:
-        call = compiled(jaxpr, prod(shape) if axes else None, [*map(any, present)], wide)
+        call = compiled(
+            jaxpr,
+            prod(shape) if axes else None,
+            [*map(any, present)],
+            wide,
+            prod(shape) * wanted.work > _LEAST_SHARED_WORK,
+        )
 
     def flat(x: Array, own: Mask) -> Array:
         if apart or not any(own):

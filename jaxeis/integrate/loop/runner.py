@@ -9,6 +9,7 @@ from ...runtime.arrays import Array, Tree, is_inexact
 from ...runtime.checkpoints import Room
 from ...runtime.loop import Loop
 from ...runtime.tracing import Traced
+from ...schemes.catalogue import as_scheme
 from ..methods.equal import EqualSteps
 from ..methods.protocol import Method
 from ..output import progress
@@ -48,6 +49,11 @@ def preference_of(plan: Plan, ivp: IVP) -> backend.Preference:
     found = found._replace(subject=subject_of(ivp), factorizes=ivp.solver is not None)
     if not plan.scan:
         return found
+    if plan.steps is not None and ivp.solver is None:
+        stages = as_scheme(ivp.scheme or plan.scheme).stages
+        found = found._replace(
+            work=plan.steps * stages * (ivp.field.function.program.cost.elements + stages * ivp.unknowns)
+        )
     smooth = [isinstance(x, jax.Array) and is_inexact(x) for x in jax.tree.leaves(ivp.field)]
     if plan.native is None and derivatives(ivp.field, ivp.y0, smooth) != "both":
         found = found._replace(obstacle=found.obstacle or "the second derivative of a scan whose f has no forward one")
