@@ -26,12 +26,13 @@ def ours(**options: Any) -> Piece:
     return lambda y, torque: jaxeis.solve(pendulum, y, 0.0, PERIOD, args=torque, **options).y
 
 
-def peer(adaptive: bool, **options: Any) -> Piece:
-    """Diffrax's Tsit5. It is told to try the whole period first, and the few steps that it will need at the most."""
+def peer(adaptive: bool, tuned: bool = True, **options: Any) -> Piece:
+    """Diffrax's Tsit5. If it is `tuned`, it tries the whole period first, and has room for only a few steps."""
     controller: Any = diffrax.PIDController(TOLERANCE, TOLERANCE) if adaptive else diffrax.ConstantStepSize()
     term: Any = diffrax.ODETerm(pendulum)
-    solve = partial(diffrax.diffeqsolve, term, diffrax.Tsit5(), 0.0, PERIOD, PERIOD, stepsize_controller=controller)
-    return lambda y, torque: solve(y, torque, max_steps=8 if adaptive else 1, throw=False, **options).ys[0]
+    options |= {"max_steps": 8 if adaptive else 1, "throw": False} if tuned else {}
+    solve = partial(diffrax.diffeqsolve, term, diffrax.Tsit5(), 0.0, PERIOD, PERIOD if tuned or not adaptive else None)
+    return lambda y, torque: solve(y, torque, stepsize_controller=controller, **options).ys[0]
 
 
 def cost(piece: Piece, weights: Any, starts: Any) -> Any:
@@ -44,7 +45,7 @@ def cost(piece: Piece, weights: Any, starts: Any) -> Any:
 
 
 def measure() -> dict[str, dict[str, float]]:
-    """For one step a piece and for a tolerance: each side's seconds, and the relative error of its gradient."""
+    """For one step a piece and for a tolerance: each side's seconds. Every gradient meets the tolerance."""
     random = np.random.default_rng(0)
     inputs = jnp.asarray(random.normal(size=(3, 16)) / 3), jnp.asarray(random.uniform(-2, 2, (STARTS, 2)))
 
@@ -57,14 +58,10 @@ def measure() -> dict[str, dict[str, float]]:
             "jaxeis": gradient(ours(rtol=TOLERANCE) if adaptive else ours(steps=1)),
             "checkpoints": gradient(peer(adaptive)),
             "direct": gradient(peer(adaptive, adjoint=diffrax.DirectAdjoint())),
+            "Diffrax's defaults": gradient(peer(adaptive, tuned=False)),
         }
-        errors = {name: float(abs(call() - wanted).max() / abs(wanted).max()) for name, call in calls.items()}
-        times = fastest(calls)
-        best = min(("checkpoints", "direct"), key=times.__getitem__)
-        results[row] = {
-            "jaxeis": times["jaxeis"],
-            "peer": times[best],
-            "error": errors["jaxeis"],
-            "peer error": errors[best],
-        }
+        for call in calls.values():
+            assert abs(call() - wanted).max() < TOLERANCE * abs(wanted).max()
+        times = fastest(calls, seconds=3)
+        results[row] = times | {"Diffrax at its best": min(times["checkpoints"], times["direct"])}
     return results

@@ -1,10 +1,12 @@
-"""Equal steps to an error of 1e-8, against Diffrax and RK4 in a scan."""
+"""Equal steps: sweeps against a plain scan, control loops and solves against Diffrax, and how they scale."""
 
 import sys
 from typing import Any
 
+import jax
 import numpy as np
 
+from . import control_loop, sweeps
 from .common import save, table
 from .contest import compiling, contest, enter, milliseconds, ratios, reference
 from .methods import RK4, ours, peer
@@ -33,4 +35,30 @@ def main() -> None:
     ]
     print("The peer's time over ours, forward / gradient. Last, Diffrax's time to compile the gradient over ours.")
     print(table(["work", "ms", "Diffrax", "RK4", "compiling"], rows, left=1))
-    save("equal_steps", results)
+
+    sweep, loops = sweeps.measure(), control_loop.measure()
+    over = {kind: {side: times["plain"] / x for side, x in times.items()} for kind, times in sweep.items()}
+    rows = [
+        ["16 step sizes by 16 parameters, over a plain scan", f"{over['sweep']['default']:.1f}"],
+        ["its gradient in parametrize's parameters", f"{over['gradient']['default']:.1f}"],
+        ["compiling that gradient", f"{over['compiling']['default']:.2f}"],
+        ["the first two rows with native=False", f"{over['sweep']['XLA']:.1f}; {over['gradient']['XLA']:.1f}"],
+        ["Henon-Heiles alone, over Diffrax: a solve; a gradient", ratios(results[-1], "Diffrax").replace(" /", ";")],
+        *(
+            [
+                f"a control loop's gradient, over {peer}: {'; '.join(loops)}",
+                "; ".join(f"{x[peer] / x['jaxeis']:.1f}" for x in loops.values()),
+            ]
+            for peer in ("Diffrax at its best", "Diffrax's defaults")
+        ),
+    ]
+    print("\n" + table(["work", "times faster"], rows, left=1))
+    costs = (f"{sweep['sweep'][x] / sweep['sweep'][f'{x}, unwatched'] - 1:.0%} {x}" for x in ("default", "XLA"))
+    print(f"\nWatching for instability adds to the sweep: {', '.join(costs)}.")
+    scaling: dict[str, Any] = {}
+    if jax.default_backend() == "cpu":  # On a GPU, a million steps of one small system would take minutes.
+        scaling = {f"a step of a gradient, {x}": y for x, y in sweeps.long_gradients().items()}
+        scaling["a point of a rod, in ten implicit steps"] = sweeps.rods()
+    for name, times in scaling.items():
+        print(f"Microseconds for {name}: " + ", ".join(f"{1e6 * x:.3g} of {n:,}" for n, x in times.items()))
+    save("equal_steps", {"solves": results, "sweep": sweep, "control loop": loops, "scaling": scaling})
