@@ -14,7 +14,7 @@ from ...runtime.arrays import Array, Flag, detached, select
 from ...runtime.lanes import if_any, while_any
 from ...runtime.sums import stored_if_long
 from ..problem.ivp import IVP, StepSlope, Vector
-from ..problem.status import OK, Status
+from ..problem.status import Status
 from ..steps.fixed_explicit import FixedExplicit, Front
 
 _STRIKES = 8
@@ -33,6 +33,8 @@ _LEAST_EXCESS, _MOST_EXCESS = 1.5, 8.0
 """An unstable run exceeds the solution by the square root of the stretch's growth, or a factor within these bounds."""
 _TOLERANCE = 1e-4
 """Of the second solve, relative to the state."""
+_STIFF_ATTEMPTS = 2
+"""A problem is stiff if the second solve needs more attempts than these for each step."""
 _ATTEMPTS_A_STEP, _SPARE_ATTEMPTS = 6, 400
 """If the second solve needs more, the problem is far too stiff for the steps."""
 
@@ -47,7 +49,7 @@ class Point(NamedTuple):
 class Growth(NamedTuple):
     t: Array
     size: Array
-    """When the state was last seen to have doubled, and its size then."""
+    """When the state was last seen to have doubled, and its size then: infinite if it was not finite."""
     dt: Array
     strikes: Array
     origin: Point
@@ -72,50 +74,41 @@ def _size(ivp: IVP, y: Vector) -> Array:
     return ivp.field.total(reduce(jnp.add, (x.sum(dtype=float) for x in stored_if_long([*parts]))))
 
 
-def _has_doubled(ivp: IVP, last: Growth, y: Vector) -> Array:
-    return (2 * last.size < (size := _size(ivp, y))) & (size < jnp.inf)
-
-
 def _doublings(old: Array, new: Array) -> Array:
     """Leaving zero counts as enough for a suspect."""
     ratio = jnp.where(old > 0, new, 2**_STRIKES) / jnp.where(old > 0, old, 1)
     return jnp.log2(jnp.clip(ratio, 1, 2.0**100).astype(jnp.float32)).astype(old.dtype)
 
 
-def _marked(ivp: IVP, last: Growth, point: Point, dt: Array, is_strike: Array | bool) -> Growth:
-    size = _size(ivp, point.y)
-    strikes = last.strikes + jnp.where(is_strike, _doublings(last.size, size), 0)
-    stretch = select(size > last.next_size, (last.next_origin, point, _STRETCH * size), last[4:])
-    return select(_has_doubled(ivp, last, point.y), Growth(point.t, size, dt, strikes, *stretch), last)
-
-
 def watched(ivp: IVP, stepper: FixedExplicit, last: Growth, front: Front, end: Point, dt: Array, live: Flag) -> Growth:
     """After a look at the step that led to `end`, in the lanes that are `live`."""
+    size = _size(ivp, end.y)
+    has_doubled = ~(size <= 2 * last.size) & (last.size < jnp.inf) & live
 
     def look() -> Growth:
-        size, miss = _size(ivp, end.y), _size(ivp, stepper.miss(front, ivp.span.direction * dt))
-        doublings, gain = _doublings(last.size, size), size - _size(ivp, front.y_old)
+        miss, gain = _size(ivp, stepper.miss(front, ivp.span.direction * dt)), size - _size(ivp, front.y_old)
+        doublings, is_finite = _doublings(last.size, size), size < jnp.inf
         steps_to_double = (end.t - last.t) / jnp.where(dt * doublings > 0, dt * doublings, 1)
         is_rough = miss * jnp.clip(steps_to_double, 1, _MOST_STEPS_TO_DOUBLE) > _ROUGH * size
         is_over = (doublings > _BURST) & jnp.where(last.size > 0, _BURST * steps_to_double * gain < size, gain < 0)
         is_young = (last.size == 0) & (end.t < _YOUNG * dt)
-        return select(live, _marked(ivp, last, end, dt, (is_rough | is_over) & ~is_young), last)
+        strikes = last.strikes + jnp.where((is_rough | is_over) & is_finite & ~is_young, doublings, 0)
+        stretch = select(size > last.next_size, (last.next_origin, end, _STRETCH * size), last[4:])
+        # A stretch that ends in an overflow is as short as it can be.
+        stretch = select(is_finite, stretch, (last.next_origin, *last[5:]))
+        return select(has_doubled, Growth(end.t, jnp.where(is_finite, size, jnp.inf), dt, strikes, *stretch), last)
 
-    return if_any(_has_doubled(ivp, last, end.y) & live, look, last)
+    return if_any(has_doubled, look, last)
 
 
-def judged(
-    ivp: IVP, stepper: FixedExplicit, growth: Growth, code: Array, end: Point, dt: Array
-) -> tuple[Array, Array, Point]:
-    """For a run with this `code`, whose last finite state is `end`.
-
-    The results are its true code, the evaluations that it took to tell, and the point at which it counts as stopped.
-    """
-    # A run may overflow between two looks.
-    growth = select(code != OK, _marked(ivp, growth, end, dt, True), growth)
-    suspected = growth.strikes >= _STRIKES
-    unstable, evals = _solved_again(ivp, stepper, growth, suspected, code != OK)
-    return jnp.where(unstable, Status.UNSTABLE.value, code), evals, select(unstable, growth.origin, end)
+def judged(ivp: IVP, stepper: FixedExplicit, growth: Growth, code: Array) -> tuple[Array, Array]:
+    """For a run that ended with this `code`: its true code, and the evaluations that it took to tell."""
+    has_strikes = growth.strikes >= _STRIKES
+    overflowed = (code == Status.NOT_FINITE.value) & (growth.size == jnp.inf)
+    check = _solved_again(ivp, stepper, growth, has_strikes | overflowed)
+    # A run that overflows before it has its strikes is blamed only if the problem is stiff. Else f may have a domain.
+    unstable = ~check.cleared & (has_strikes | (check.attempts > _STIFF_ATTEMPTS * check.t))
+    return jnp.where(unstable, Status.UNSTABLE.value, code), check.evals
 
 
 class _Check(NamedTuple):
@@ -130,14 +123,12 @@ class _Check(NamedTuple):
     going: Array
 
 
-def _solved_again(
-    ivp: IVP, stepper: FixedExplicit, growth: Growth, wanted: Array, overflowed: Array
-) -> tuple[Array, Array]:
-    """Whether the solution stays far below the run, and the evaluations that this took."""
-    origin, first_size = growth.origin, _size(ivp, growth.origin.y)
+def _solved_again(ivp: IVP, stepper: FixedExplicit, growth: Growth, wanted: Array) -> _Check:
+    """The run is `cleared` if the solution comes near its size, or has a singularity where the run overflowed."""
+    origin, first_size, overflowed = growth.origin, _size(ivp, growth.origin.y), growth.size == jnp.inf
     length = (growth.t - origin.t) / jnp.where(wanted, growth.dt, 1)
     excess = jnp.sqrt(growth.size / jnp.maximum(first_size, growth.size / _MOST_EXCESS**2))
-    enough = growth.size / jnp.maximum(excess, _LEAST_EXCESS)
+    enough = growth.size / jnp.fmax(excess, _LEAST_EXCESS)
     most_attempts = jnp.minimum(_ATTEMPTS_A_STEP * length + _SPARE_ATTEMPTS, 2.0**30).astype(jnp.int32)
 
     def attempt(last: _Check) -> _Check:
@@ -158,5 +149,4 @@ def _solved_again(
 
     zero, cleared = jnp.zeros_like(length), ~wanted | (first_size > enough)
     first = _Check(zero, origin.y, zero + 1, zero.astype(jnp.int32), zero.astype(int), cleared, ~cleared)
-    found = while_any(lambda check: check.going, attempt, first, most_attempts + 1)
-    return ~found.cleared, found.evals
+    return while_any(lambda check: check.going, attempt, first, most_attempts + 1)

@@ -35,7 +35,7 @@ from ..steps.records import Work
 
 
 class Last(NamedTuple):
-    """The last block that was sound, or -1; and its state."""
+    """The last block that was sound, or -1; and its state. XLA does not compute them unless they are read."""
 
     block: Array
     y: Vector
@@ -149,12 +149,12 @@ def _run(grid: _Grid) -> _Run:
     else:
         last, ys, sound, growth = _with_output(grid, grid.begin(), ivp.output_times)
     work, failed = stepper.work(1, steps, last.newton)
-    code = first_failure((failed, Status.NEWTON_FAILED), (sound.block < steps, Status.NOT_FINITE))
+    y = stepper.final(last._replace(y=stepper.state_of(last.block)))
+    code = first_failure((failed, Status.NEWTON_FAILED), (ivp.field.not_finite(y), Status.NOT_FINITE))
     end = Point(jnp.where(sound.block < 0, 0, (sound.block.astype(float) + grid.lead) * grid.size), sound.y, None)
     if growth is not None:
-        code, evals, end = instability.judged(*detached((ivp, stepper, growth, code, end, grid.size)))
-        work = work._replace(evals=work.evals + evals)
-    y = stepper.final(last._replace(y=stepper.state_of(last.block)))
+        code, evals = instability.judged(*detached((ivp, stepper, growth, code)))
+        work, end = work._replace(evals=work.evals + evals), select(code == Status.UNSTABLE.value, growth.origin, end)
     return _Run(y, ys, stack(last.block.entries()), work, code, detached(end))
 
 

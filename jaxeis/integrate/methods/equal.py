@@ -68,23 +68,22 @@ class EqualSteps:
         blown, no = ivp.field.not_finite(detached(following.values.y)), jnp.bool_(False)
         code = first_failure((failed, Status.NEWTON_FAILED), (blown, Status.NOT_FINITE))
         moved = request.live & (code == OK)
-        growth = memory.growth and self._watched(ivp, memory.growth, following, request, moved)
+        growth = memory.growth and self._watched(ivp, memory.growth, following, request, moved, blown)
         state, block = select(moved, (following, memory.block + 1), (state, memory.block))
         return state, Count(block, growth), None, Verdict(code == OK, no, no, code, work)
 
-    def _watched(self, ivp: IVP, last: Growth, state: State, request: StepRequest, moved: Array) -> Growth:
+    def _watched(
+        self, ivp: IVP, last: Growth, state: State, request: StepRequest, moved: Array, blown: Array
+    ) -> Growth:
         ivp, stepper, (front, step), bounds = detached((ivp, self.stepper, state, request.interval.bounds))
         end = Point(step.t, front.y, bounds)
-        return instability.watched(ivp, stepper, last, front, end, step.dt, moved & ~request.starting)
+        return instability.watched(
+            ivp, stepper, last, front, end, step.dt, moved & ~request.starting | request.live & blown
+        )
 
-    def judge(
-        self, ivp: IVP, state: State, memory: Count, interval: Interval, code: Array
-    ) -> tuple[Array, Array | int]:
+    def judge(self, ivp: IVP, memory: Count, code: Array) -> tuple[Array, Array | int]:
         """The true code of a run that ended with this one, and the evaluations that it took to tell."""
-        if memory.growth is None:
-            return code, 0
-        end = Point(state.step.t, state.values.y, interval.bounds)
-        return instability.judged(ivp, self.stepper, memory.growth, code, end, state.step.dt)[:2]
+        return (code, 0) if memory.growth is None else instability.judged(ivp, self.stepper, memory.growth, code)
 
     def _count(self, ivp: IVP, interval: Interval) -> Array:
         """The steps in this interval."""
