@@ -12,6 +12,7 @@ from ..integrate.problem.counting import StepCount
 from ..integrate.problem.field import trace_field
 from ..integrate.problem.ivp import IVP
 from ..integrate.problem.span import Span
+from ..runtime import backend, kernel
 from ..runtime.arrays import Array, Tree, magnitude
 from ..schemes.order import Coefficients, product, value_weights
 from .family import Family
@@ -87,6 +88,7 @@ class EqualObjective:
     def __init__(self, problems: Joined, family: Family, steps: Sequence[int], measure: Measure) -> None:
         self.problems, self.family, self.steps, self.measure = problems, family, steps, measure
         self.field = trace_field(lambda t, y, _: problems.slope(t, y), problems.y0, None)
+        self.preference = backend.preference(None, problems.y0.size, [self.field.function.program.jaxpr])
         self.reach = -(-family.stages // family.evaluations)
         """The steps that a block spans."""
         self.first_points = (self.reach + 1) * _FIRST_POINTS
@@ -102,6 +104,9 @@ class EqualObjective:
         return members[0]
 
     def __call__(self, scheme: Coefficients, grid: None) -> Array:
+        return kernel.scalar(self.preference, self._loss, scheme, grid)
+
+    def _loss(self, scheme: Coefficients, grid: None) -> Array:
         tableau, y0, logs = self.family.tableau(scheme), self.problems.y0, []
         for count, values in zip(self.steps, self.values):
             first, wanted = values[: len(_FIRST_POINTS)], values[len(_FIRST_POINTS) :]
