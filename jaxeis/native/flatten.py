@@ -136,7 +136,7 @@ class Flattener:
         name, parameters = equation.primitive.name, equation.params
         if name in _CALLS:
             return self.call(parameters[_CALLS[name]], operands)
-        if name in _IDENTITIES:
+        if name in _IDENTITIES or name == "reduce_precision" and _keeps_every_bit(operands[0], parameters):
             return operands
         if name in _STRUCTURES:
             return _STRUCTURES[name](self, parameters, operands)
@@ -256,6 +256,12 @@ class Flattener:
         lengths = parameters["const_lengths"]
         start = lengths.matvec + lengths.vecmat
         return self.call(parameters["jaxprs"].solve, operands[start : start + lengths.solve] + operands[sum(lengths) :])
+
+
+def _keeps_every_bit(parts: Parts, parameters: Parameters) -> bool:
+    """As the rounding does with which `jax.checkpoint` marks what it stores."""
+    info = np.finfo(parts[0].dtype)
+    return parameters["exponent_bits"] >= info.nexp and parameters["mantissa_bits"] >= info.nmant
 
 
 def _for_cpu(platforms: Sequence[Sequence[str] | None]) -> int:

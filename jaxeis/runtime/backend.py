@@ -30,6 +30,8 @@ _MOST_SERIAL = 2**11
 """Numbers that native code computes one at a time, by the C library, where XLA may have a formula for vectors."""
 _MOST_OPERATIONS = 200
 """Operations on large arrays. Each is a loop for the emitter, and more take longer to compile than on XLA."""
+_MOST_IN_A_LONE_SCAN = 1500
+"""Numbers that `f` computes, and twice its multiplications. With no lanes and no control, XLA wins from here on."""
 _MOST_SUMMED = 2**25
 """A parameter that lanes share gets a cotangent in each. This many numbers of those are held at the most."""
 _MOST_SHARED = 1024
@@ -105,7 +107,7 @@ def preference(native: bool | None, unknowns: int, programs: Iterable[Jaxpr], su
     return Preference(None, None, unknowns, _MOST_SHARED + (cost.elements if suits else 4 * unknowns))
 
 
-def for_scan(wanted: Preference, programs: Iterable[Jaxpr]) -> Preference:
+def for_scan(wanted: Preference, f: Jaxpr, is_alone: bool) -> Preference:
     """With any obstacle that tracing can foresee. A scan that is bound for XLA is better left to JAX's derivatives."""
     if wanted.native is None and wanted.wants_native:
         try:
@@ -113,8 +115,9 @@ def for_scan(wanted: Preference, programs: Iterable[Jaxpr]) -> Preference:
                 raise Unsupported("any platform but the CPU")
             if jax.sharding.get_abstract_mesh().explicit_axes:
                 raise Unsupported("inputs that are sharded outside shard_map")
-            for program in programs:
-                Flattener().call(program, [variables(var.aval) for var in program.invars])
+            if is_alone and (cost := cost_of(f)).elements + 2 * cost.products > _MOST_IN_A_LONE_SCAN:
+                raise Unsupported("so much work on arrays in one scan")
+            Flattener().call(f, [variables(var.aval) for var in f.invars])
         except Unsupported as obstacle:
             wanted = wanted._replace(obstacle=f"{obstacle}{report.place(obstacle.equations)}")
         except Exception:  # It will come again when the scan is lowered, and is reported there.

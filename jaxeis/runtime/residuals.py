@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 from jax.ad_checkpoint import checkpoint_name
 
-from .arrays import Array, Tree
+from .arrays import Tree
 from .cost import real_size
 from .tracing import Traced
 
@@ -21,7 +21,7 @@ def are_large(function: Traced, y: Tree) -> bool:
 
 
 def recomputed(step: Callable[..., Tree], function: Traced) -> Callable[..., Tree]:
-    """A step of a scan that calls `function`, such that reverse mode stores only the step's arguments.
+    """A step of a scan that calls `function`, such that reverse mode stores only its arguments and what is `costly`.
 
     Else it would store all that the step computes, even what is the same in every pass, such as transposed weights.
     """
@@ -29,6 +29,6 @@ def recomputed(step: Callable[..., Tree], function: Traced) -> Callable[..., Tre
     return step if function.has_effects else jax.checkpoint(step, prevent_cse=False, policy=policy)
 
 
-def costly(x: Array) -> Array:
+def costly(x: Tree) -> Tree:
     """`x`, which a step that is `recomputed` stores all the same."""
-    return checkpoint_name(x, _COSTLY)
+    return jax.tree.map(lambda leaf: checkpoint_name(leaf, _COSTLY), x)

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import jax
 import numpy as np
 
-from ...runtime import mesh
+from ...runtime import mesh, residuals
 from ...runtime.arrays import Array, Tree, add, get, is_traced, scale, stack, subtract, unstack
 from ...runtime.sums import Stacked, increment, listed, minus, outer, plus, stacked, stored, weighted_sum, weighted_sums
 from ..problem.ivp import Slope
@@ -93,7 +93,8 @@ def evaluate(
         return Block(anchor, listed(complete)), [by_entry[i] for i in range(len(offsets))]
     offsets = list(offsets)
     slopes: list[Tree] = []
+    kept = (lambda x: x) if R is None else residuals.costly  # With R, a stage could not be taken again by itself.
     for i in range(len(offsets)):
         offsets[i] = increment(offsets[i], dt, np.zeros(0) if R is None else R[i, :i], slopes)
-        slopes.append(known[i] if i in known else slope(times[i], add(anchor, offsets[i])))
+        slopes.append(known[i] if i in known else kept(slope(times[i], kept(add(anchor, offsets[i])))))
     return Block(anchor, offsets), slopes
