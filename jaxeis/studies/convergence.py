@@ -20,6 +20,7 @@ from ..integrate.problem.span import Span
 from ..integrate.problem.status import OK
 from ..integrate.steps.fixed_explicit import given_block
 from ..integrate.steps.tableau import tableau_of
+from ..runtime import backend, kernel
 from ..runtime.arrays import Array, Scalar, Tree, is_traced, subtract
 from ..runtime.tracing import Traced
 from ..schemes.catalogue import as_scheme
@@ -112,13 +113,19 @@ def _sweep(
     scheme, y0, span = as_scheme(problem.scheme or known_scheme), problem.y0, problem.span
     tableau, valid = tableau_of(scheme), is_as_declared(scheme, adaptive=False)
 
+    # A derivative of the truncation error is rare, and has its own checkpoints.
+    preference = backend.preference(
+        None if most is None else False, problem.unknowns, [problem.field.function.program.jaxpr]
+    )
+
     def lane(steps: Array) -> Tree:
         first_block = start and given_block(start, tableau, span, steps, y0)
         ivp = replace(problem, valid=valid, steps=StepCount(steps), first_block=first_block)
         found = run_plan(plan(Request(scheme, max_steps=most, postprocess=postprocess), ProblemFacts.of(ivp)), ivp)
         difference = subtract(jax.vmap(solution)(found.block_times), found.block)
         error = max_norm(subtract(solution(span.t1), found.y))
-        truncation = largest_truncation_errors(problem.field, tableau, span, steps, solution, y0, most)
+        given = (problem.field, tableau, span, steps, solution, y0, most)
+        truncation = kernel.call(preference, partial(largest_truncation_errors, *given))
         return found.dt, found.evals, found.code, error, difference, *truncation
 
     # A map, not a vmap, which would run every lane for as long as the longest.
