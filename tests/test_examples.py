@@ -22,6 +22,7 @@ CLAIMS = {
     "reaction_rates": (r"relative error ([\d.]+)", 0, 0.03),
     "turing_pattern": (r"supply is ([\d.]+)", 0.8999, 0.9001),
     "burgers": (r"(?s)stable6: [^\n]* by 0\.0*[1-9].*ssp4: .* by (-?[\d.]+)", -1, 1e-12),
+    "controller": (r"upright within ([\d.]+)", 0, 0.05),
     "dosing": (r"square miss ([\d.]+)", 0, 0.25),
     "bouncing_ball": (r"lands at ([\d.]+)", 5.999, 6.001),
     "steady_state": (r"level of ([\d.]+)", 3.95, 4.05),  # At 4 it is symmetric, and heads for a saddle.

@@ -30,5 +30,5 @@ def recomputed(step: Callable[..., Tree], function: Traced) -> Callable[..., Tre
 
 
 def costly(x: Tree) -> Tree:
-    """`x`, which a step that is `recomputed` stores all the same."""
-    return jax.tree.map(lambda leaf: checkpoint_name(leaf, _COSTLY), x)
+    """`x`, which a step that is `recomputed` stores all the same. JAX fails to store a complex array in this way."""
+    return jax.tree.map(lambda leaf: leaf if leaf.dtype.kind == "c" else checkpoint_name(leaf, _COSTLY), x)
