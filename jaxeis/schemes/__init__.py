@@ -1,1 +1,1 @@
-"""What a scheme is: the type, the order conditions, the catalogue and files."""
+"""What a scheme is: the type, its conditions and its structure, the catalogue and files."""

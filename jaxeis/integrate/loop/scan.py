@@ -1,4 +1,4 @@
-"""A known number of equal steps, in one `jax.lax.scan`."""
+"""A known number of equal steps, as a `jax.lax.scan`. On a CPU it may be compiled to native code."""
 
 from collections.abc import Callable
 from functools import partial
