@@ -29,7 +29,7 @@ from .studies.convergence import convergence
 from .studies.problem import Problem
 from .studies.study import Study
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Comparison",

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from . import lanes
-from .arrays import Array, Mask, Tree, chosen, is_inexact, is_traced, merged
+from .arrays import Array, Mask, Tree, chosen, is_traced
 from .backend import Preference, Spread
 from .lanes import Axis
 from .routine import Arrays, Routine, Type, lane_types, one_lane_types
@@ -28,12 +28,6 @@ class _Kernel(Routine):
 
     def apply(self, args: Arrays) -> Arrays:
         return lanes.each(self.axes, lambda xs: jaxpr_as_fun(self.program)(*xs), args)
-
-    def vjp(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
-        def smooth(moving: Arrays) -> Arrays:
-            return list(filter(is_inexact, self.apply(merged(args, wrt, moving))))
-
-        return jax.vjp(smooth, chosen(args, wrt))[1](list(cotangents))[0]
 
     def vjp_of_reached(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
         found = self.vjp(args, saved, wrt, cotangents)

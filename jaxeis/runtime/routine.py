@@ -49,8 +49,8 @@ class Routine:
         return self.apply(args)
 
     def vjp(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
-        """Reverse mode. `saved` may be empty."""
-        raise NotImplementedError
+        """Reverse mode, which by default is JAX's. `saved` may be empty."""
+        return pull(self.jvp_body, args, wrt, cotangents)
 
     def vjp_of_reached(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
         """`vjp`, where it will not be differentiated itself. A lane that no cotangent reaches may then be left out."""
@@ -105,6 +105,13 @@ def _push(function: Callable[[Arrays], Arrays], args: Arrays, wrt: Mask, tangent
         return list(filter(is_inexact, function(merged(args, wrt, moving))))
 
     return jax.jvp(smooth, chosen(args, wrt), list(tangents))[1]
+
+
+def pull(function: Callable[[Arrays], Arrays], args: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
+    def smooth(moving: Arrays) -> Arrays:
+        return list(filter(is_inexact, function(merged(args, wrt, moving))))
+
+    return jax.vjp(smooth, chosen(args, wrt))[1](list(cotangents))[0]
 
 
 class _Mapped(Routine):

@@ -100,6 +100,11 @@ def test_values_and_derivatives_do_not_depend_on_the_linear_solver(kind):
     assert_close(found, (exact(1.0), finite_differences(exact, 1.0)), 1e-8)
 
 
-def test_a_second_derivative_goes_through_newtons_method():
-    found = jax.hessian(lambda y0: solve(riccati, y0, 0.0, 1.0, 60, stiff=True).y)(1.0)
+@pytest.mark.exhaustive(keep=["False"])
+@pytest.mark.parametrize("own_rule", [False, True])
+def test_a_second_derivative_goes_through_newtons_method(own_rule):
+    same = jax.custom_vjp(lambda x: x)
+    same.defvjp(lambda x: (x, None), lambda _, bar: (bar,))
+    f = (lambda t, y, _: -(same(y) ** 2)) if own_rule else riccati
+    found = jax.grad(jax.grad(lambda y0: solve(f, y0, 0.0, 1.0, 60, stiff=True).y))(1.0)
     assert found == pytest.approx(-0.25, rel=1e-7)

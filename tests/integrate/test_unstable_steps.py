@@ -67,11 +67,12 @@ def test_traced_coefficients_keep_their_states_and_their_gradient(options):
 
 def test_a_failed_lane_leaves_the_gradient_of_a_shared_parameter_alone():
     def loss(factor):
-        found = jax.vmap(lambda x: solve(decay, 1.0, 0.0, 1.0, 100, args=factor * x))(jnp.array([1.0, 1e9]))
+        found = jax.vmap(lambda x: solve(decay, 1.0, 0.0, 1.0, 100, args=factor * x, native=True))(
+            jnp.array([1.0, 1e9])
+        )
         return jnp.where(found.ok, found.y, 0).sum()
 
-    with jax.default_device(jax.devices("cpu")[0]):
-        assert jax.grad(loss)(1.0) == pytest.approx(-np.exp(-1), rel=1e-9)
+    assert jax.grad(loss)(1.0) == pytest.approx(-np.exp(-1), rel=1e-9)
 
 
 def test_a_solution_that_really_blows_up_is_not_blamed_on_the_steps():

@@ -4,19 +4,22 @@ The solver's matrix need only be near the true one. So both the root and its der
 true equation.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import PyTreeDef
 
 from ...linear.protocol import Factors, Function, LinearSolver
 from ...runtime import mesh, residuals
-from ...runtime.arrays import Array, Tree, chosen, detached, merged, select
+from ...runtime.arrays import Array, Mask, Tree, chosen, detached, merged, select
 from ...runtime.lanes import any_lane
+from ...runtime.routine import Arrays, Routine, Type, pull
+from ..problem.field import Field
 from ..problem.ivp import Equation
 
 _MOST_JACOBIANS = 30
@@ -46,6 +49,13 @@ class Stage(NamedTuple):
 
     def residual(self, x: Array) -> Array:
         return x - self.given - self.shift * self.f(self.anchor + x)
+
+    def with_field(self, field: Field) -> "Stage":
+        return self._replace(equation=replace(self.equation, field=field))
+
+    def in_forward_mode(self) -> "Stage":
+        field = self.equation.field
+        return self.with_field(replace(field.transposed(), modes="both")) if field.modes == "reverse" else self
 
     def factors(self, x: Array) -> Factors:
         return self.solver.factorize(self.solver.jacobian(self.f, self.t, self.anchor + x), self.shift)
@@ -105,7 +115,30 @@ def solved(stage: Stage, guess: Array) -> tuple[Array, Array]:
 
     found = _iterated(newton, detached(guess), plain.anchor)
     work = jnp.stack([found.iterations + found.passes, found.passes, (~found.converged).astype(float)])
-    return _as_root(stage, residuals.costly(found.x)), work
+    field = stage.equation.field
+    if field.function.has_effects:
+        stage = stage.with_field(replace(field, function=field.function.quiet()))
+    leaves, structure = jax.tree.flatten((stage, residuals.costly(found.x)))
+    return _Root(structure, field.names, [jax.typeof(found.x)])([*map(jnp.asarray, leaves)])[0], work
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Root(Routine):
+    """`_as_root`, as one operation. Inside a scan, some releases of JAX drop a bare rule from a second derivative."""
+
+    structure: PyTreeDef
+    names: frozenset[Any] = frozenset()
+    types: Sequence[Type] = ()
+
+    def apply(self, args: Arrays) -> Arrays:
+        return [_as_root(*jax.tree.unflatten(self.structure, args))]
+
+    def jvp_body(self, args: Arrays) -> Arrays:
+        stage, root = jax.tree.unflatten(self.structure, args)
+        return [_as_root(stage.in_forward_mode(), root)]
+
+    def vjp_of_reached(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
+        return pull(self.apply, args, wrt, cotangents)
 
 
 @jax.custom_jvp
@@ -123,11 +156,9 @@ def _(primals: tuple[Stage, Array], tangents: tuple[Stage, Array]) -> tuple[Arra
         return jax.tree.unflatten(structure, merged(leaves, wrt, moving)).residual(root)
 
     solve = partial(detached(stage.solver).solve, detached(stage).factors(detached(root)))
-    if stage.equation.field.modes == "reverse":
-        stage = stage._replace(equation=replace(stage.equation, field=stage.equation.field.transposed()))
     b = -jax.jvp(residual, chosen(leaves, wrt), chosen(changes, wrt))[1]
-    solves = partial(_refined, solve), partial(_refined, lambda x: jax.linear_transpose(solve, x)(x)[0])
-    return root, jax.lax.custom_linear_solve(jax.linearize(stage.residual, root)[1], b, *solves)
+    solves = partial(_refined, solve), partial(_refined, lambda x: jax.vjp(solve, x)[1](x)[0])
+    return root, jax.lax.custom_linear_solve(jax.linearize(stage.in_forward_mode().residual, root)[1], b, *solves)
 
 
 def _refined(solve: Function, apply: Callable[[Array], Tree], b: Array) -> Array:
