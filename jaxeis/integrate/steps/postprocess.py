@@ -6,7 +6,7 @@ that is exact on polynomials and blind to τ removes it.
 
 import numpy as np
 
-from ...runtime.arrays import Array, magnitude, namespace
+from ...runtime.arrays import Array, detached, magnitude, namespace
 from ...schemes.order import least_squares
 
 
@@ -14,11 +14,13 @@ def postprocessing_weights(offsets: Array, tau: Array, truncation_order: int) ->
     """Weights of the last blocks' entries, oldest block first; shape (blocks, stages)."""
     xp, blocks = namespace(offsets, tau), -(-(truncation_order + 3) // len(offsets))
     times = (np.arange(1 - blocks, 1)[:, None] + offsets[None]).ravel()
-    points = 2 * (xp.append(times, 0) - times.min()) / xp.ptp(times) - 1
+    # These only scale the system, and so have no part in the derivative of its solution.
+    first, width, size = detached((times.min(), xp.ptp(times), magnitude(tau).max()))
+    points = 2 * (xp.append(times, 0) - first) / width - 1
     chebyshev = [xp.ones_like(points), points]
     # Beyond two spare degrees, a higher one only makes the weights, and so the rounding, larger.
     while len(chebyshev) <= min(len(times) - 2, truncation_order + 3):
         chebyshev.append(2 * points * chebyshev[-1] - chebyshev[-2])
     basis = xp.stack(chebyshev)
-    system = xp.vstack([basis[:, :-1], xp.tile(tau, blocks) / magnitude(tau).max()])
+    system = xp.vstack([basis[:, :-1], xp.tile(tau, blocks) / size])
     return least_squares(system, xp.append(basis[:, -1], 0), 1e-13).reshape(blocks, -1)

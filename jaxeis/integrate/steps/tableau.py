@@ -70,7 +70,7 @@ class Tableau:
     @property
     def lead(self) -> Array:
         """Steps from `t0`, where the first block's earliest entry stands, to that block's output entry."""
-        return -self.offsets.min() * (not self.one_step)
+        return -pick(list(self.offsets), namespace(self.c).argmin(self.c)) * (not self.one_step)
 
     @property
     def truncation_order(self) -> int:
