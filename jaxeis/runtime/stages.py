@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax.tree_util import PyTreeDef
 
 from . import lanes, mesh
-from .arrays import Array, Mask, Tree, add, chosen, get, is_traced, merged, put, select, take, zeros_like
+from .arrays import Array, Mask, Tree, add, chosen, get, is_traced, merged, select, take, zeros_like
 from .cost import real_size
 from .lanes import Axis
 from .routine import Arrays, Routine, Type, lane_types
-from .sums import Stacked, inner_products, product, stored, weighted_sum
+from .sums import Stacked, inner_products, product, stored, weighted_sum, with_row
 from .tracing import Traced
 
 _MOST_WRITTEN_OUT = 400
@@ -56,7 +56,7 @@ def evaluate(stages: Stages, first: Array | int, stop: Array | int) -> Tree:
     """All the rows. Traced bounds must be the same in every lane, and rule out reverse mode."""
 
     def visit(i: Array, rows: Tree) -> Tree:
-        return put(rows, i, stages.f(get(stages.times, i), stages.state(i, rows)))
+        return with_row(rows, i, stages.f(get(stages.times, i), stages.state(i, rows)))
 
     return _loop(first, stop, visit, jax.tree.map(lambda *x: jnp.concatenate(x), stages.history, stages.rest))
 
@@ -123,7 +123,7 @@ class _Replay(Routine):
 
             y, slope_bar = self._each(inputs, args, rows, bars)
             more, y_bar = jax.vjp(slope, chosen(args, in_f), y)[1](slope_bar)
-            return self._each(lambda _, bars, y_bar: put(bars, i, y_bar), args, bars, y_bar), add(gathered, more)
+            return self._each(lambda _, bars, y_bar: with_row(bars, i, y_bar), args, bars, y_bar), add(gathered, more)
 
         def linear_part(stages: Stages, rows: Tree, bars: Tree) -> Arrays:
             index, old = jnp.arange(len(stages.weights)), len(jax.tree.leaves(stages.history)[0])

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .arrays import Array, Tree, add, cast, is_traced, scale, stack, subtract, unstack, zeros_like
+from .arrays import Array, Tree, add, cast, is_traced, put, scale, stack, subtract, unstack, zeros_like
 from .summation import sum_of_products
 
 _stored = Primitive("stored")
@@ -63,6 +63,15 @@ def stacked(rows: Rows) -> Stacked:
 
 def row(rows: Stacked, index: int) -> Tree:
     return jax.tree.map(lambda x: jax.lax.index_in_dim(x, index, keepdims=False), rows.tree)
+
+
+def with_row(rows: Tree, index: Array, row: Tree) -> Tree:
+    """`put`, for a `row` that was computed from the `rows`.
+
+    XLA's GPU compiler would fuse that computation with the write. Some threads then overwrite what others have yet to
+    read, and the result is wrong.
+    """
+    return put(rows, index, jax.lax.optimization_barrier(row))
 
 
 def plus(rows: list[Tree], state: Tree) -> list[Tree]:

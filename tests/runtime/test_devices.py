@@ -42,6 +42,36 @@ def test_dense_jacobians_must_fit_on_the_device_that_has_them(monkeypatch):
         lower(jax.vmap(heat), "cuda", 1000, 300)
 
 
+def operations(parent):
+    for operation in (x for region in parent.regions for block in region for x in block):
+        yield operation.operation
+        yield from operations(operation)
+
+
+def reads_other_rows(write):
+    """Whether what a write puts into a buffer is computed from the whole of that buffer, with no barrier between."""
+    buffer, waiting, seen = write.operands[0], [write.operands[1]], set()
+    while waiting:
+        if (value := waiting.pop()) == buffer:
+            return True
+        name = getattr(value.owner, "operation", None) and value.owner.operation.name
+        if name not in (None, "stablehlo.optimization_barrier", "stablehlo.dynamic_slice") and value not in seen:
+            seen.add(value)
+            waiting.extend(value.owner.operands)
+    return False
+
+
+@pytest.mark.parametrize("steps", [None, 100])
+def test_on_a_gpu_a_row_is_computed_before_it_replaces_one_that_it_reads(steps):
+    def end(y0):
+        return solve(lambda t, y, _: jnp.stack([y[1], -(y[0] ** 3)]), y0, 0.0, 5.0, steps, native=False).y.sum()
+
+    module = lower(jax.grad(end), "cuda", 2, 40).compiler_ir()
+    names = {x: str(x.attributes["callee"]) if x.name == "func.call" else x.name for x in operations(module.operation)}
+    writes = [x for x, name in names.items() if "dynamic_update" in name]
+    assert writes and not any(map(reads_other_rows, writes))
+
+
 @pytest.mark.parametrize("file", ["jobs/memory.max", "memory/jobs/one/memory.limit_in_bytes"])
 def test_a_containers_limit_counts(file, tmp_path, monkeypatch):
     for name, text in {file: "1000000000\n", "memory.max": "max\n", "own": "0::/jobs/one\n"}.items():

@@ -9,8 +9,8 @@ from functools import cache
 import numpy as np
 
 from ...runtime import mesh
-from ...runtime.arrays import Array, Tree, put, repeated, scale, zeros_like
-from ...runtime.sums import Stacked, combine, increment
+from ...runtime.arrays import Array, Tree, repeated, scale, zeros_like
+from ...runtime.sums import Stacked, combine, increment, with_row
 from ...schemes.order import integral_weights, node_integral, product, value_weights
 from ..problem.ivp import Slope
 from .tableau import Tableau
@@ -45,7 +45,7 @@ class Start:
 
         def visit(slopes: Tree, stage: tuple[Array, Array, Array]) -> tuple[Tree, None]:
             slot, time, weights = stage
-            return put(slopes, slot, slope(time, increment(y, length, weights, Stacked(slopes)))), None
+            return with_row(slopes, slot, slope(time, increment(y, length, weights, Stacked(slopes)))), None
 
         # Copies: JAX remembers an array's dtype by its identity, even after float64 is switched on or off.
         stages = (self.slots.astype(np.uint32), self.times[self.slots], self.weights.copy())
