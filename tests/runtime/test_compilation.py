@@ -148,7 +148,10 @@ def test_any_operation_in_f_compiles_and_differentiates_in_lanes(optimized):
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("mode", [FIXED, ADAPTIVE | {"ts": np.array([0.5])}], ids=["fixed", "adaptive"])
 @pytest.mark.exhaustive(keep=["adaptive-cuda"])
-def test_accelerators_get_no_callback_no_matmul_and_no_cpu_tuning(platform, mode):
+def test_accelerators_get_no_callback_no_matmul_and_no_cpu_tuning(platform, mode, monkeypatch):
+    # This takes out the barrier of `with_row`, which a GPU needs. Those for the CPU are in a rule that is already made.
+    monkeypatch.setattr(jax.lax, "optimization_barrier", lambda x: x)
+
     def loss(y0):
         return jax.vmap(lambda y0: solve(duffing, y0, 0.0, 1.0, args=1.0, scheme="cheap4", **mode).y)(y0).sum()
 
