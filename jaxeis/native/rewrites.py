@@ -159,7 +159,7 @@ def _convolution(
     return found.transpose(np.argsort(dimension_numbers.out_spec).tolist())
 
 
-def _routine(*operands: jax.Array, routine: Any, residuals: bool, x64: bool) -> list[jax.Array]:
+def _routine(*operands: jax.Array, routine: Any, residuals: bool, **_: object) -> list[jax.Array]:
     """A `Routine` says itself what it stands for."""
     return (routine.with_residuals if residuals else routine.apply)(list(operands))
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, mapped_aval
-from jax.interpreters import mlir
+from jax.interpreters import ad, mlir
 
 from ..native import Unsupported
 from ..native.flatten import Flattener, variables
 from . import report
-from .arrays import Array, Mask
+from .arrays import Array, Mask, chosen, merged
 from .cost import Cost, cost_of
 
 Function = Callable[[list[Array]], list[Array]]
@@ -173,18 +173,25 @@ def native_version(
     context: mlir.LoweringRuleContext,
     wanted: Preference,
     one_lane: Callable[[], tuple[Function, Sequence[Spread]]],
+    unread: Sequence[int],
     failures: list[Exception],
 ) -> Function | None:
     """What is being lowered for a CPU, as a call to native code; or None, to leave it to XLA.
 
-    An error in the compiler goes into `failures`. If it is the program's own, XLA's path will raise it too.
+    The `unread` results are not computed. An error in the compiler goes into `failures`. If it is the
+    program's own, XLA's path will raise it too.
     """
     if not wanted.wants_native:
         wanted.refuse(str(wanted.obstacle))
         return None
     try:
         _check_context(context)
-        found = _compiled(*one_lane(), context.avals_in, wanted, _donates(context))  # type: ignore[arg-type]
+        function, axes = one_lane()
+        is_read = [i not in unread for i in range(len(context.avals_out))]
+        axes = [axis._replace(results=chosen(axis.results, is_read)) for axis in axes]
+        call = _compiled(
+            lambda args: chosen(function(args), is_read), axes, context.avals_in, wanted, _donates(context)
+        )  # type: ignore[arg-type]
     except Unsupported as obstacle:
         wanted.refuse(f"{obstacle}{report.place(obstacle.equations)}")
         return None
@@ -195,7 +202,7 @@ def native_version(
         failures.append(error)
         return None
     wanted.log("native=True" if wanted.native else "that is expected to be faster on this CPU", native=True)
-    return found
+    return lambda args: merged([*map(ad.zeros_like_aval, context.avals_out)], is_read, call(args))
 
 
 def warn_once(error: Exception) -> None:

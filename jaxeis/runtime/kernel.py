@@ -33,6 +33,12 @@ class _Kernel(Routine):
         found = self.vjp(args, saved, wrt, cotangents)
         return found if self.axes else [*map(Reach((), cotangents).masked, found)]
 
+    def narrowed(self, needed: Mask) -> tuple[Routine, Mask]:
+        program = ClosedJaxpr(
+            self.program.jaxpr.replace(outvars=chosen(self.program.jaxpr.outvars, needed)), self.program.consts
+        )
+        return replace(self, program=program, types=chosen(self.types, needed)), needed
+
     def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
         axes = (Axis(axis.size, batched, axis.explicit_mesh_axis), *self.axes)
         return replace(self, axes=axes, types=lane_types(self.types, axis)), batched

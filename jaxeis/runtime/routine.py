@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive, unmapped_aval
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import JaxprEqn, Primitive, unmapped_aval
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 from . import backend
 from .arrays import Array, Mask, chosen, is_inexact, merged
@@ -32,7 +32,7 @@ class Routine:
     preference: Preference = Preference()
 
     def __call__(self, args: Arrays, residuals: bool = False) -> Arrays:
-        return _call.bind(*args, routine=self, residuals=residuals, x64=jax.config.values["jax_enable_x64"])
+        return _call.bind(*args, routine=self, residuals=residuals, x64=jax.config.values["jax_enable_x64"], unread=())
 
     def __repr__(self) -> str:
         return type(self).__name__
@@ -70,6 +70,10 @@ class Routine:
     def unsaved(self) -> "Routine":
         """The routine that reads no saved values among its arguments."""
         return self
+
+    def narrowed(self, needed: Mask) -> tuple["Routine", Mask]:
+        """A routine with at least the results that are `needed`, and which of this one's it has."""
+        return self, [True] * len(self.types)
 
     def off_cpu(self) -> "Routine":
         """The routine, with the same types, that any other device runs."""
@@ -241,6 +245,12 @@ class _Tangent(_Derivative):
         found = self.backward(args, saved, merged(self.wrt, self.wrt, linear), cotangents) if any(linear) else []
         return [*self.curvature(args, wanted, cotangents, tangents), *found]
 
+    def narrowed(self, needed: Mask) -> tuple[Routine, Mask]:
+        smooth = [*map(is_inexact, self.inner.types)]
+        inner, kept = self.inner.narrowed(merged(smooth, smooth, needed))
+        kept = chosen(kept, smooth)
+        return _Tangent(inner, self.wrt, self.residual_count, chosen(self.types, kept), self.fresh), kept
+
     def ends(self, arguments: Mask, results: Mask) -> tuple[Mask, Mask]:
         return arguments, results
 
@@ -272,12 +282,18 @@ class _Cotangent(_Derivative):
         return [True] * len(linear)
 
 
-def _run(*args: Array, routine: Routine, residuals: bool) -> Arrays:
+def _run(*args: Array, routine: Routine, residuals: bool, **_: object) -> Arrays:
     return (routine.with_residuals if residuals else routine.apply)([jnp.asarray(x) for x in args])
 
 
 def _lower(
-    context: mlir.LoweringRuleContext, *args: Any, routine: Routine, residuals: bool, x64: bool, cpu: bool
+    context: mlir.LoweringRuleContext,
+    *args: Any,
+    routine: Routine,
+    residuals: bool,
+    x64: bool,
+    unread: tuple[int, ...],
+    cpu: bool,
 ) -> Any:
     def one_lane() -> tuple[backend.Function, list[Spread]]:
         lane, axes = routine.spread()
@@ -288,7 +304,7 @@ def _lower(
         routine.preference.refuse("any platform but the CPU")
     failures: list[Exception] = []
     with jax.enable_x64(x64):
-        native = backend.native_version(context, routine.preference, one_lane, failures) if cpu else None
+        native = backend.native_version(context, routine.preference, one_lane, unread, failures) if cpu else None
     function = (lambda *xs: native(list(xs))) if native else partial(_run, routine=routine, residuals=residuals)
     lowered = mlir.lower_fun(_in_its_precision(function))(context, *args, x64=x64)
     for error in failures:
@@ -296,7 +312,7 @@ def _lower(
     return lowered
 
 
-def _jvp(args: Arrays, tangents: Arrays, *, routine: Routine, residuals: bool) -> tuple[Arrays, Arrays]:
+def _jvp(args: Arrays, tangents: Arrays, *, routine: Routine, residuals: bool, **_: object) -> tuple[Arrays, Arrays]:
     wrt = [not isinstance(t, ad.Zero) and is_inexact(jax.typeof(x)) for x, t in zip(args, tangents)]
     routine, count = routine.differentiated(args, wrt), len(routine.types)
     outputs = routine(args, residuals=True)
@@ -307,16 +323,17 @@ def _jvp(args: Arrays, tangents: Arrays, *, routine: Routine, residuals: bool) -
     return (outputs, found) if residuals else (outputs[:count], found[:count])
 
 
-def _transpose(cotangents: Arrays, *args: Any, routine: Routine, residuals: bool) -> Arrays:
+def _transpose(cotangents: Arrays, *args: Any, routine: Routine, **_: object) -> Arrays:
     wrt = [ad.is_undefined_primal(x) for x in args]
     if all(isinstance(x, ad.Zero) for x in cotangents):
         return [None] * len(args)  # type: ignore[list-item]
     args = tuple(ad.zeros_like_aval(x.aval) if linear else x for x, linear in zip(args, wrt))
+    routine, kept = routine.narrowed([not isinstance(x, ad.Zero) for x in cotangents])
     transposed = _Cotangent(routine, wrt, 0, [jax.typeof(x).to_ct_aval() for x in chosen(args, wrt)])
-    return merged([None] * len(args), wrt, transposed([*args, *map(ad.instantiate_zeros, cotangents)]))
+    return merged([None] * len(args), wrt, transposed([*args, *map(ad.instantiate_zeros, chosen(cotangents, kept))]))
 
 
-def _batch(axis: Any, args: Arrays, dims: Any, *, routine: Routine, residuals: bool) -> tuple[Arrays, Any]:
+def _batch(axis: Any, args: Arrays, dims: Any, *, routine: Routine, residuals: bool, **_: object) -> tuple[Arrays, Any]:
     if all(dim is None for dim in dims) and axis.name not in routine.names:
         outputs = routine(args, residuals)
         return outputs, [None] * len(outputs)
@@ -326,6 +343,13 @@ def _batch(axis: Any, args: Arrays, dims: Any, *, routine: Routine, residuals: b
     # Whatever would read the saved values is being mapped too, and will do without them.
     unsaved = [ad.zeros_like_aval(kind) for kind in routine.saved_types] if residuals else []
     return [*outputs, *unsaved], [0] * len(outputs) + [None] * len(unsaved)
+
+
+def _note_unread(is_read: list[bool], *given: Any) -> tuple[list[bool], JaxprEqn | None]:
+    """XLA drops the work for results that nothing reads, but it cannot look into native code."""
+    equation, unread = given[-1], tuple(i for i, flag in enumerate(is_read) if not flag)
+    noted = equation.replace(params=equation.params | {"unread": unread})
+    return [any(is_read)] * len(equation.invars), noted if any(is_read) else None
 
 
 def _in_its_precision(rule: Callable[..., Any]) -> Callable[..., Any]:
@@ -342,10 +366,11 @@ _call = Primitive("jaxeis_call")
 _call.multiple_results = True
 _call.def_impl(_in_its_precision(_run))
 _call.def_abstract_eval(
-    lambda *_, routine, residuals, x64: [*routine.types, *(routine.saved_types if residuals else ())]
+    lambda *_, routine, residuals, **others: [*routine.types, *(routine.saved_types if residuals else ())]
 )
 ad.primitive_jvps[_call] = _in_its_precision(_jvp)
 ad.primitive_transposes[_call] = _in_its_precision(_transpose)
 batching.fancy_primitive_batchers[_call] = _in_its_precision(_batch)
+partial_eval.dce_rules[_call] = _note_unread
 mlir.register_lowering(_call, partial(_lower, cpu=False))
 mlir.register_lowering(_call, partial(_lower, cpu=True), platform="cpu")

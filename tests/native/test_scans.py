@@ -1,6 +1,7 @@
 """Equal steps as native code, against the same scan on XLA."""
 
 import logging
+import re
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +58,16 @@ def test_the_scan_stands_in_the_jaxpr_where_checkify_sees_it_and_is_then_dropped
     assert any(x.params.get("length") == 12 for x in equations(jax.make_jaxpr(end)(1.0).jaxpr))
     assert "sqrt" in checkify.checkify(end, checkify.nan_checks)(1.0)[0].get()
     assert " while(" not in jax.jit(end).lower(1.0).compile().as_text()
+
+
+@pytest.mark.parametrize("steps", [None, 12])
+def test_a_result_that_is_not_read_is_not_computed(steps):
+    def results(read):
+        text = jax.jit(lambda y0: read(solve(duffing, y0, 0.0, 1.0, steps, args=1.0))).lower(Y0).as_text()
+        (call,) = re.findall(r"custom_call @jaxeis_.* -> (.*)", text)
+        return call.count("tensor")
+
+    assert results(lambda x: x.y) < results(lambda x: (x.y, x.evals)) < results(lambda x: x)
 
 
 def test_an_export_takes_any_number_of_output_times():
