@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 
 from ...runtime import backend, report
 from ...runtime.arrays import Array, Tree, is_inexact
@@ -13,11 +14,12 @@ from ...schemes.catalogue import as_scheme
 from ..methods.equal import EqualSteps
 from ..methods.protocol import Method
 from ..output import progress
-from ..output.failure import conclude
+from ..output.failure import with_failed_derivatives, with_failed_values
 from ..output.solution import Solution
 from ..plan import Plan
 from ..problem.field import derivatives
 from ..problem.ivp import IVP
+from ..problem.status import OK
 from . import results
 from .builder import USUAL_STEPS, USUAL_STIFF_STEPS, Inputs, Layout, SolveBuilder, off_cpu, subject_of
 
@@ -52,7 +54,7 @@ def preference_of(plan: Plan, ivp: IVP) -> backend.Preference:
     if plan.steps is not None and ivp.solver is None:
         stages = as_scheme(ivp.scheme or plan.scheme).stages
         found = found._replace(
-            work=plan.steps * stages * (ivp.field.function.program.cost.elements + stages * ivp.unknowns)
+            work=plan.steps * stages * (ivp.field.function.program.cost.elements + stages * ivp.unknowns),
         )
     smooth = [isinstance(x, jax.Array) and is_inexact(x) for x in jax.tree.leaves(ivp.field)]
     if plan.native is None and derivatives(ivp.field, ivp.y0, smooth) != "both":
@@ -92,7 +94,9 @@ def _run(plan: Plan, ivp: IVP, method: Method, code: Array, inline: bool) -> Sol
     (end, summary), rows = loop.run(jax.lax.stop_gradient(arguments) if inline else arguments, inline)
     whole = ivp.events is None and ivp.save is None
     keeps_unstable = isinstance(method, EqualSteps) and method.keeps_unstable
-    return conclude(ivp.field, results.solution(ivp, method, end, summary, rows), whole, summary.cause, keeps_unstable)
+    found = with_failed_values(ivp.field, results.solution(ivp, method, end, summary, rows), whole, keeps_unstable)
+    found = with_failed_derivatives(found, keeps_unstable)
+    return replace(found, code=jnp.where(summary.code == OK, found.code, summary.cause))
 
 
 def _moves_times(inputs: Inputs) -> Inputs:

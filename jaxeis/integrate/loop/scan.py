@@ -26,16 +26,15 @@ from ...runtime.backend import Preference
 from ..control import instability
 from ..control.instability import Growth, Point
 from ..methods.equal import EqualSteps
-from ..output.failure import conclude
+from ..output.failure import with_failed_derivatives, with_failed_values
 from ..output.solution import Solution
 from ..problem.ivp import IVP, StepSlope, Vector
 from ..problem.status import OK, Status, first_failure
 from ..steps.fixed_explicit import FixedExplicit, Front
-from ..steps.records import Work
 
 
 class Last(NamedTuple):
-    """The last block that was sound, or -1; and its state. XLA does not compute them unless they are read."""
+    """The last block that was sound, or -1; and its state. They are not computed unless they are read."""
 
     block: Array
     y: Vector
@@ -105,49 +104,19 @@ def trajectory(ivp: IVP, stepper: FixedExplicit) -> Tree:
     return ivp.packing.unpack(mesh.scan(step, grid.begin(), jnp.arange(grid.steps))[1])
 
 
-class _Run(NamedTuple):
-    """What only the steps can tell. Native code writes all of it, whether or not the caller reads it."""
-
-    y: Vector
-    ys: Vector | None
-    block: Vector
-    work: Work
-    code: Array
-    end: Point
-    """The last that was accepted."""
-
-
 def run_scan(ivp: IVP, method: EqualSteps, code: Array, preference: Preference) -> Solution:
     """`code` is any failure that the inputs show."""
-    grid, unpack = _Grid(ivp, method.stepper, method.watched), ivp.packing.unpack
-    run, steps = kernel.call(preference, partial(_run, grid), in_sight=True), jnp.asarray(grid.steps, int)
-    found = Solution(
-        y=unpack(run.y),
-        ts=None,
-        ys=run.ys and unpack(run.ys),
-        block=unpack(run.block),
-        block_times=ivp.span.t1 + method.nodes * grid.dt,
-        dt=grid.dt,
-        steps=steps,
-        evals=jnp.asarray(run.work.evals),
-        code=jnp.where(code == OK, run.code, code),
-        t=ivp.span.t1,
-        last_t=ivp.span.time(run.end.t),
-        last_y=unpack(run.end.y),
-        event=jnp.int32(-1),
-        event_count=jnp.int32(0),
-        factorizations=0 * steps + run.work.factorizations,
-        _rejected=0 * steps,
-    )
-    return conclude(ivp.field, found, keeps_unstable=method.keeps_unstable)
+    found = kernel.call(preference, partial(_run, ivp, method, code), in_sight=True)
+    return with_failed_derivatives(found, method.keeps_unstable)
 
 
-def _run(grid: _Grid) -> _Run:
-    ivp, stepper, ys, steps = grid.ivp, grid.stepper, None, jnp.asarray(grid.steps, int)
+def _run(ivp: IVP, method: EqualSteps, known: Array) -> Solution:
+    grid, stepper, unpack, ys = _Grid(ivp, method.stepper, method.watched), method.stepper, ivp.packing.unpack, None
     if ivp.output_times is None:
         last, _, sound, growth = grid.repeat(grid.begin(), None, lambda *_: None)
     else:
         last, ys, sound, growth = _with_output(grid, grid.begin(), ivp.output_times)
+    steps = jnp.asarray(grid.steps, int)
     work, failed = stepper.work(1, steps, last.newton)
     y = stepper.final(last._replace(y=stepper.state_of(last.block)))
     code = first_failure((failed, Status.NEWTON_FAILED), (ivp.field.not_finite(y), Status.NOT_FINITE))
@@ -155,7 +124,25 @@ def _run(grid: _Grid) -> _Run:
     if growth is not None:
         code, evals = instability.judged(*detached((ivp, stepper, growth, code)))
         work, end = work._replace(evals=work.evals + evals), select(code == Status.UNSTABLE.value, growth.origin, end)
-    return _Run(y, ys, stack(last.block.entries()), work, code, detached(end))
+    found = Solution(
+        y=unpack(y),
+        ts=None,
+        ys=ys and unpack(ys),
+        block=unpack(stack(last.block.entries())),
+        block_times=ivp.span.t1 + method.nodes * grid.dt,
+        dt=grid.dt,
+        steps=steps,
+        evals=jnp.asarray(work.evals),
+        code=jnp.where(known == OK, code, known),
+        t=ivp.span.t1,
+        last_t=detached(ivp.span.time(end.t)),
+        last_y=unpack(detached(end.y)),
+        event=jnp.int32(-1),
+        event_count=jnp.int32(0),
+        factorizations=0 * steps + work.factorizations,
+        _rejected=0 * steps,
+    )
+    return with_failed_values(ivp.field, found, keeps_unstable=method.keeps_unstable)
 
 
 def _with_output(grid: _Grid, first: Front, times: Array) -> tuple[Front, Tree, Last, Growth | None]:

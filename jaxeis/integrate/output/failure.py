@@ -1,5 +1,6 @@
 """How a failure reaches the result: as a code, and as NaN in the states and their derivatives."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -9,29 +10,27 @@ from ...runtime.arrays import Array, Mask, Tree, chosen, detached, is_inexact, m
 from ...runtime.mesh import on_mesh
 from ...runtime.routine import Arrays, Routine
 from ..problem.field import Field
-from ..problem.status import OK, Status, first_failure
+from ..problem.status import Status, first_failure
 from .solution import Solution
 
 
-def conclude(
-    field: Field, found: Solution, whole: bool = True, cause: Array | None = None, keeps_unstable: bool = False
-) -> Solution:
+def with_failed_values(field: Field, found: Solution, whole: bool = True, keeps_unstable: bool = False) -> Solution:
     """`found`, with non-finite values noticed, and all its states NaN if the solve failed.
 
-    Unless `ys` holds `whole` states at all its times, it may rightly have NaN. `cause` is a better code for a
-    failure that `found` has. If it `keeps_unstable` states, those stay as they were computed.
+    Unless `ys` holds `whole` states at all its times, it may rightly have NaN. If it `keeps_unstable` states, those
+    stay as they were computed. No derivative changes, so reverse mode need not judge the solve again.
     """
     code = first_failure(
         (field.not_finite((found.y, found.ys if whole else None)), Status.NOT_FINITE), before=found.code
     )
-    kept = (code == OK) | (keeps_unstable and code == Status.UNSTABLE.value)
-    states = {name: nan_if_failed(getattr(found, name), kept) for name in ("y", "ys", "block", "t", "event_ys")}
-    if (dense := found._dense) is not None:
-        dense = dense._replace(y0=nan_if_failed(dense.y0, kept), series=nan_if_failed(dense.series, kept))
-    ends = on_mesh(((found.t, found.y), detached((found.last_t, found.last_y))))
-    last_t, last_y = select(code == OK, *ends)
-    code = code if cause is None else jnp.where(found.code == OK, code, cause)
-    return replace(found, **states, code=code, _dense=dense, last_t=last_t, last_y=last_y)
+    return _spoiled(_nan_values, replace(found, code=code), keeps_unstable)
+
+
+def with_failed_derivatives(found: Solution, keeps_unstable: bool = False) -> Solution:
+    """What `with_failed_values` leaves undone. Where no derivative is taken, the states cost nothing here."""
+    found = _spoiled(_nan_derivatives, found, keeps_unstable)
+    last_t, last_y = select(found.ok, *on_mesh(((found.t, found.y), detached((found.last_t, found.last_y)))))
+    return replace(found, last_t=last_t, last_y=last_y)
 
 
 def nan_if_failed(tree: Tree, ok: Array) -> Tree:
@@ -39,17 +38,36 @@ def nan_if_failed(tree: Tree, ok: Array) -> Tree:
 
     That exception lets a loss leave out the failed lanes of a batch, and keep a finite gradient.
     """
+    return _nan_derivatives(_nan_values(tree, ok), ok)
+
+
+def _spoiled(spoil: Callable[[Tree, Array], Tree], found: Solution, keeps_unstable: bool) -> Solution:
+    ok, dense = found.ok | (keeps_unstable and found.code == Status.UNSTABLE.value), found._dense
+    states = {name: spoil(getattr(found, name), ok) for name in ("y", "ys", "block", "t", "event_ys")}
+    return replace(
+        found, **states, _dense=dense and dense._replace(y0=spoil(dense.y0, ok), series=spoil(dense.series, ok))
+    )
+
+
+def _nan_values(tree: Tree, ok: Array) -> Tree:
+    return jax.tree.map(lambda x: x - nan_unless(jnp.zeros((), x.dtype), ok) if is_inexact(x) else x, tree)
+
+
+def _nan_derivatives(tree: Tree, ok: Array) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     smooth = [is_inexact(leaf) for leaf in leaves]
     args = [*chosen(leaves, smooth), ok]
-    return jax.tree.unflatten(structure, merged(leaves, smooth, _Spoil(args)(args))) if any(smooth) else tree
+    return structure.unflatten(merged(leaves, smooth, _NanDerivatives(args)(args))) if any(smooth) else tree
 
 
-class _Spoil(Routine):
+class _NanDerivatives(Routine):
     def __init__(self, args: Arrays) -> None:
-        self.types = jax.make_jaxpr(self.apply)(args).out_avals
+        self.types = jax.make_jaxpr(self.jvp_body)(args).out_avals
 
     def apply(self, args: Arrays) -> Arrays:
+        return args[:-1]
+
+    def jvp_body(self, args: Arrays) -> Arrays:
         return [nan_unless(x, args[-1]) for x in args[:-1]]
 
     def vjp(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
