@@ -24,9 +24,6 @@ from .storage import Scratch, Storage
 from .target import host
 from .values import INDEX, Value
 
-_MOST_REGISTERS = 4
-"""The registers that a wide vector spans. More would save little, and leave the other cores no vector to take."""
-
 _registered: set[str] = set()
 
 
@@ -37,7 +34,7 @@ class _Lanes(NamedTuple):
     axes: dict[Node, Sequence[bool]]
     """For each input: the axes of lanes that it has."""
     apart: bool
-    wide: bool
+    registers: int
     threaded: bool
 
 
@@ -45,18 +42,18 @@ def compiled(
     jaxpr: ClosedJaxpr,
     lanes: int | None = None,
     batched: Sequence[bool] = (),
-    wide: bool = False,
+    registers: int = 1,
     threaded: bool = True,
 ) -> Callable[..., list[jax.Array]]:
     """With `lanes`, the arguments that are `batched` and all the results have a leading axis of that length.
 
-    Work that is the same in all lanes is done once for each vector of them. `wide` vectors span several registers.
-    Unless it is `threaded`, the calling thread does it all.
+    Work that is the same in all lanes is done once for each vector of them. A vector spans up to so many
+    `registers`. Unless it is `threaded`, the calling thread does it all.
     """
     if lanes is None:
         return lane_by_lane(jaxpr, (), [()] * len(jaxpr.in_avals))
     return _compiled(
-        jaxpr, (lanes,), [[flag] for flag in batched], apart=lanes == 1, wide=wide and lanes > 1, threaded=threaded
+        jaxpr, (lanes,), [[flag] for flag in batched], apart=lanes == 1, registers=registers, threaded=threaded
     )
 
 
@@ -72,11 +69,13 @@ def _compiled(
     shape: tuple[int, ...],
     axes: Sequence[Sequence[bool]],
     apart: bool,
-    wide: bool = False,
+    registers: int = 1,
     threaded: bool = True,
 ) -> Callable[..., list[jax.Array]]:
     flattener, arguments = Flattener(), [variables(aval) for aval in jaxpr.in_avals]
-    lanes = _Lanes(shape, {node: own for parts, own in zip(arguments, axes) for node in parts}, apart, wide, threaded)
+    lanes = _Lanes(
+        shape, {node: own for parts, own in zip(arguments, axes) for node in parts}, apart, registers, threaded
+    )
     for node, own in lanes.axes.items():
         node.varying = any(own) and not apart
     results = flattener.call(jaxpr, arguments)
@@ -100,8 +99,8 @@ def _register(program: Body, inputs: list[Node], lanes: _Lanes, itemsize: int) -
     """The name follows from the code, so a program from JAX's persistent cache finds the right one."""
     target, count = host(), prod(lanes.shape)
     width = target.vector_bytes // itemsize
-    registers = -(-count // width) if lanes.wide else 1
-    registers = -(-registers // -(-registers // _MOST_REGISTERS))  # The same number in each vector.
+    registers = -(-count // width)
+    registers = -(-registers // -(-registers // lanes.registers))  # The same number in each vector.
     width *= registers
     text, scratch_bytes = _kernel(program, inputs, lanes, width, registers)
     name = "jaxeis_" + sha256(f"{target.description} {count} {lanes.threaded} {text}".encode()).hexdigest()[:32]

@@ -33,6 +33,8 @@ class Target:
         except RuntimeError:
             features = llvm.FeatureMap()
         self.vector_bytes = 64 if features.get("avx512f") else 32 if features.get("avx") else 16
+        self.registers = 32 if features.get("avx512f") else 16
+        """Those for vectors, or fewer."""
         target = llvm.Target.from_triple(llvm.get_process_triple())
         options = {"cpu": llvm.get_host_cpu_name(), "features": features.flatten(), "codemodel": "jitdefault"}
         self.description = f"{target.triple} {options}"

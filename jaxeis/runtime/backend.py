@@ -42,6 +42,10 @@ _LARGE_LANE = 4096
 """They also do if a lane's argument has this many numbers, as it would have to be copied to interleave the lanes."""
 _LEAST_SHARED_WORK = 20_000
 """Lanes that compute fewer numbers in all are done before another thread could begin."""
+_SHARING_REGISTERS = 4
+"""A vector of directions spans so many. More would save little, and leave the other cores no vector to take."""
+_FEWEST_PAIRED_LANES = 64
+"""Fewer lanes are worth more on another core."""
 _COSTLY_FLOPS = 2048
 """XLA runs a program with fewer than half so many operations on the calling thread. It counts none in native code."""
 
@@ -63,6 +67,8 @@ class Preference(NamedTuple):
     """Whether much of its work is on matrices that have no derivative, and that many directions can therefore share."""
     work: float = inf
     """The numbers that one lane computes, where that is known."""
+    carried: float = inf
+    """The numbers that one lane carries from step to step, where that is known."""
 
     @property
     def wants_native(self) -> bool:
@@ -220,6 +226,7 @@ def _compiled(
     function: Function, axes: Sequence[Spread], avals: Sequence[jax.core.ShapedArray], wanted: Preference, donates: bool
 ) -> Function:
     from ..native.call import compiled, lane_by_lane
+    from ..native.target import host
 
     shape = tuple(axis.size for axis in axes)
     if not all(isinstance(size, int) and size for size in shape):
@@ -236,13 +243,11 @@ def _compiled(
     if apart := max(own_sizes, default=0) >= _LARGE_LANE or bool(axes) and wanted.unknowns >= _LARGE_STATE and not wide:
         call = lane_by_lane(jaxpr, shape, present)
     else:
-        call = compiled(
-            jaxpr,
-            prod(shape) if axes else None,
-            [*map(any, present)],
-            wide,
-            prod(shape) * wanted.work > _LEAST_SHARED_WORK,
-        )
+        # A tiny system's step mostly waits for its own results. Two run side by side, if they fill half the registers.
+        is_paired = prod(shape) >= _FEWEST_PAIRED_LANES and 4 * wanted.carried <= host().registers
+        registers = _SHARING_REGISTERS if wide else 2 if is_paired else 1
+        threaded = prod(shape) * wanted.work > _LEAST_SHARED_WORK
+        call = compiled(jaxpr, prod(shape) if axes else None, [*map(any, present)], registers, threaded)
 
     def flat(x: Array, own: Mask) -> Array:
         if apart or not any(own):

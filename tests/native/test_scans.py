@@ -39,6 +39,16 @@ def test_a_population_on_a_sweep_and_its_gradient(caplog, name):
     on_both(caplog, run, parameters + np.array([[0.0], [0.01], [-0.01]]), np.array([0.01, 0.02, 0.03]))
 
 
+def test_a_sweep_of_a_tiny_system_whose_vectors_span_two_registers(caplog):
+    def run(native, rates):
+        def end(rate):
+            return solve(lambda t, y, k: k * y * (1 - y), 0.1, 0.0, 2.0, 30, "eis2", rate, native=native).y
+
+        return jax.vmap(jax.value_and_grad(end))(rates)
+
+    on_both(caplog, run, np.linspace(0.5, 2, 77))
+
+
 @pytest.mark.exhaustive(keep=["False"])
 @pytest.mark.parametrize("stiff", [False, True])
 def test_one_solve_and_both_its_derivatives(caplog, stiff):

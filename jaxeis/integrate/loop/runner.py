@@ -1,6 +1,7 @@
 """Running a `SolveLoop` in the differentiable `Loop`, as native code or on XLA."""
 
 from dataclasses import replace
+from math import inf
 
 import jax
 import jax.numpy as jnp
@@ -53,9 +54,9 @@ def preference_of(plan: Plan, ivp: IVP) -> backend.Preference:
         return found
     if plan.steps is not None and ivp.solver is None:
         stages = as_scheme(ivp.scheme or plan.scheme).stages
-        found = found._replace(
-            work=plan.steps * stages * (ivp.field.function.program.cost.elements + stages * ivp.unknowns),
-        )
+        work = plan.steps * stages * (ivp.field.function.program.cost.elements + stages * ivp.unknowns)
+        blocks = 1 if ivp.output_times is None else 2
+        found = found._replace(work=work, carried=blocks * (stages + 1) * ivp.unknowns if plan.scheme else inf)
     smooth = [isinstance(x, jax.Array) and is_inexact(x) for x in jax.tree.leaves(ivp.field)]
     if plan.native is None and derivatives(ivp.field, ivp.y0, smooth) != "both":
         found = found._replace(obstacle=found.obstacle or "the second derivative of a scan whose f has no forward one")
