@@ -5,6 +5,7 @@ with dozens of them costs a few writes.
 """
 
 from collections import defaultdict
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -30,7 +31,7 @@ class Records:
         leaves, structure = jax.tree.flatten(on_mesh(tree))
         groups = defaultdict(list)
         for i, x in enumerate(leaves):
-            groups[jax.typeof(x).update(weak_type=False) if x.ndim <= lane_axes else i].append(i)
+            groups[_kind(x) if x.ndim <= lane_axes else i].append(i)
         empty = Records([], structure, tuple(map(tuple, groups.values())))
         return replace(empty, arrays=[_room_for(x, count) for x in empty._grouped(leaves)])
 
@@ -45,6 +46,12 @@ class Records:
             i: x for group, row in zip(self.groups, get(self.arrays, index)) for i, x in zip(group, jnp.unstack(row))
         }
         return self.structure.unflatten([leaves[i] for i in sorted(leaves)])
+
+
+def _kind(x: Array) -> Hashable:
+    """What values must share to be stacked. A type's mesh is left out, as it can differ between two traces."""
+    kind = jax.typeof(x)
+    return kind.shape, kind.dtype, tuple(kind.sharding.spec), varying_axes(kind)
 
 
 def _room_for(x: Array, count: int) -> Array:
