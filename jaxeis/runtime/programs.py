@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from .arrays import Array, Tree
+from .arrays import Array, Tree, is_traced
 
 Layout = tuple[tuple[tuple[int, ...], np.dtype] | None, ...]
 
@@ -55,7 +55,9 @@ class Programs:
 
     def __call__(self, owner: object, static: Hashable, *args: Tree) -> Tree:
         (leaves, structure), owner = jax.tree.flatten(args), _lasting(owner)
-        layout = tuple((x.shape, x.dtype) if _is_small(x) else None for x in leaves)
+        # In the user's scan, reverse mode would store each part of a packed vector again for every pass.
+        packs = not is_traced(leaves)
+        layout = tuple((x.shape, x.dtype) if packs and _is_small(x) else None for x in leaves)
         key = (static, structure, layout)
         with self._lock:
             entry = self._entries.get(key) or self._entries.setdefault(key, _Entry(partial(self._unpacked, *key)))
