@@ -56,18 +56,26 @@ def _nan_values(tree: Tree, ok: Array) -> Tree:
 def _nan_derivatives(tree: Tree, ok: Array) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     smooth = [is_inexact(leaf) for leaf in leaves]
-    args = [*chosen(leaves, smooth), ok]
-    return structure.unflatten(merged(leaves, smooth, _NanDerivatives(args)(args))) if any(smooth) else tree
+    found = _same(chosen(leaves, smooth), ok) if any(smooth) else []
+    return jax.tree.unflatten(structure, merged(leaves, smooth, found))
 
 
-class _NanDerivatives(Routine):
+@jax.custom_jvp
+def _same(states: Arrays, ok: Array) -> Arrays:
+    return states
+
+
+@_same.defjvp
+def _with_spoiled_tangents(primals: tuple[Arrays, Array], tangents: tuple[Arrays, Array]) -> tuple[Arrays, Arrays]:
+    args = [*tangents[0], primals[1]]
+    return _same(*primals), _Spoil(args)(args)
+
+
+class _Spoil(Routine):
     def __init__(self, args: Arrays) -> None:
-        self.types = jax.make_jaxpr(self.jvp_body)(args).out_avals
+        self.types = jax.make_jaxpr(self.apply)(args).out_avals
 
     def apply(self, args: Arrays) -> Arrays:
-        return args[:-1]
-
-    def jvp_body(self, args: Arrays) -> Arrays:
         return [nan_unless(x, args[-1]) for x in args[:-1]]
 
     def vjp(self, args: Arrays, saved: Arrays, wrt: Mask, cotangents: Arrays) -> Arrays:
