@@ -24,6 +24,9 @@ from .storage import Scratch, Storage
 from .target import host
 from .values import INDEX, Value
 
+_MOST_LANES_ALONE = 128
+"""Up to so many lanes, a program that says when its work is long gets other threads only then."""
+
 _registered: set[str] = set()
 
 
@@ -103,11 +106,14 @@ def _register(program: Body, inputs: list[Node], lanes: _Lanes, itemsize: int) -
     registers = -(-registers // -(-registers // lanes.registers))  # The same number in each vector.
     width *= registers
     text, scratch_bytes = _kernel(program, inputs, lanes, width, registers)
-    name = "jaxeis_" + sha256(f"{target.description} {count} {lanes.threaded} {text}".encode()).hexdigest()[:32]
-    text += handler.handler(name, scratch_bytes, count if lanes.apart else -(-count // width), lanes.threaded)
+    asks = count <= _MOST_LANES_ALONE and any(isinstance(x, Node) and x.name == "long_work" for x in program.statements)
+    threads: handler.Threads = "on demand" if asks else "at once" if lanes.threaded else "never"
+    name = "jaxeis_" + sha256(f"{target.description} {count} {threads} {text}".encode()).hexdigest()[:32]
+    text += handler.handler(name, scratch_bytes, count if lanes.apart else -(-count // width), threads)
     if os.environ.get("JAXEIS_PRINT_CODE", "0") not in ("", "0"):
         print(text, file=sys.stderr)
-    target.address(handler.DISPATCH, handler.dispatcher())
+    for shared in (handler.DISPATCH, handler.SHARE):
+        target.address(shared, handler.dispatcher())
     address = target.address(name, text)
     if name not in _registered:
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(address)), platform="cpu")

@@ -2,10 +2,13 @@
 
 Workers draw the next vector from a shared counter, and each has scratch space of its own. No thread ever waits:
 whichever finishes last tells XLA, through a future. A vector's result does not depend on who computes it.
+
+A kernel that may be done in a moment runs on the calling thread alone, until it asks for the others.
 """
 
 import re
 from functools import cache
+from typing import Literal
 
 from .abi import header
 
@@ -15,6 +18,8 @@ _JOB = (
     "owners",  # The threads that still hold the job. The last one frees it.
     "future",
     "api",  # XLA's table of functions.
+    "frame",  # That of XLA's call. Only the calling thread reads it.
+    "helpers",  # The threads that are yet to be asked.
     "vectors",
     "workers",  # The workers that have begun.
     "kernel",
@@ -176,7 +181,49 @@ define private void @describe(i64 %extension) {
   ret void
 }
 
-define i64 @jaxeis_dispatch(i64 %frame, i64 %kernel, i64 %bytes, i64 %vectors, i1 %several) {
+define void @jaxeis_share(i64 %buffers) {
+entry:
+  %space = alloca [32 x i64]
+  %request = ptrtoint [32 x i64]* %space to i64
+  %job = sub i64 %buffers, [job.buffers]
+  %helpers = call i64 @get(i64 %job, i64 [job.helpers])
+  %none = icmp eq i64 %helpers, 0
+  br i1 %none, label %done, label %promise
+promise:
+  call void @set(i64 %job, i64 [job.helpers], i64 0)
+  %api = call i64 @get(i64 %job, i64 [job.api])
+  %frame = call i64 @get(i64 %job, i64 [job.frame])
+  %context = call i64 @get(i64 %frame, i64 [CallFrame.ctx])
+  call void @clear(i64 %request, i64 [size Future_Create_Args])
+  %promised = call i1 @succeeds(i64 %api, i64 [Api.Future_Create], i64 %request)
+  br i1 %promised, label %share, label %done
+share:
+  %future = call i64 @get(i64 %request, i64 [Future_Create_Args.future])
+  call void @set(i64 %job, i64 [job.future], i64 %future)
+  call void @set(i64 %frame, i64 [CallFrame.future], i64 %future)
+  %alone = call i64 @bump(i64 %job, i64 [job.owners], i64 %helpers)
+  %task = ptrtoint void (i64)* @help to i64
+  br label %schedule
+schedule:
+  %started = phi i64 [0, %share], [%now, %scheduled]
+  call void @clear(i64 %request, i64 [size ThreadPool_Schedule_Args])
+  call void @set(i64 %request, i64 [ThreadPool_Schedule_Args.ctx], i64 %context)
+  call void @set(i64 %request, i64 [ThreadPool_Schedule_Args.task], i64 %task)
+  call void @set(i64 %request, i64 [ThreadPool_Schedule_Args.data], i64 %job)
+  %accepted = call i1 @succeeds(i64 %api, i64 [Api.ThreadPool_Schedule], i64 %request)
+  br i1 %accepted, label %scheduled, label %refused
+refused:
+  call void @release(i64 %job)
+  br label %scheduled
+scheduled:
+  %now = add i64 %started, 1
+  %again = icmp slt i64 %now, %helpers
+  br i1 %again, label %schedule, label %done
+done:
+  ret void
+}
+
+define i64 @jaxeis_dispatch(i64 %frame, i64 %kernel, i64 %bytes, i64 %vectors, i1 %several, i1 %at_once) {
 entry:
   %space = alloca [32 x i64]
   %answer = alloca i64
@@ -232,13 +279,16 @@ exhausted:
   ret i64 %error
 prepare:
   %left = add i64 %vectors, 1
+  %helpers = sub i64 %workers, 1
   %beyond = add i64 %job, %head
   %aligned = and i64 %beyond, -[alignment]
   call void @set(i64 %job, i64 [job.next_vector], i64 0)
   call void @set(i64 %job, i64 [job.unfinished], i64 %left)
-  call void @set(i64 %job, i64 [job.owners], i64 %workers)
+  call void @set(i64 %job, i64 [job.owners], i64 1)
   call void @set(i64 %job, i64 [job.future], i64 0)
   call void @set(i64 %job, i64 [job.api], i64 %api)
+  call void @set(i64 %job, i64 [job.frame], i64 %frame)
+  call void @set(i64 %job, i64 [job.helpers], i64 %helpers)
   call void @set(i64 %job, i64 [job.vectors], i64 %vectors)
   call void @set(i64 %job, i64 [job.workers], i64 0)
   call void @set(i64 %job, i64 [job.kernel], i64 %kernel)
@@ -251,36 +301,10 @@ prepare:
   %second = add i64 %first, %skipped
   call void @list(i64 %wanted.back, i64 %results, i64 %first)
   call void @list(i64 %given, i64 %arguments, i64 %second)
-  %alone = icmp eq i64 %workers, 1
-  br i1 %alone, label %run, label %promise
-promise:
-  call void @clear(i64 %request, i64 [size Future_Create_Args])
-  %promised = call i1 @succeeds(i64 %api, i64 [Api.Future_Create], i64 %request)
-  br i1 %promised, label %share, label %withdraw
-withdraw:
-  call void @set(i64 %job, i64 [job.owners], i64 1)
-  br label %run
+  br i1 %at_once, label %share, label %run
 share:
-  %future = call i64 @get(i64 %request, i64 [Future_Create_Args.future])
-  call void @set(i64 %job, i64 [job.future], i64 %future)
-  call void @set(i64 %frame, i64 [CallFrame.future], i64 %future)
-  %task = ptrtoint void (i64)* @help to i64
-  br label %schedule
-schedule:
-  %started = phi i64 [1, %share], [%now, %scheduled]
-  call void @clear(i64 %request, i64 [size ThreadPool_Schedule_Args])
-  call void @set(i64 %request, i64 [ThreadPool_Schedule_Args.ctx], i64 %context)
-  call void @set(i64 %request, i64 [ThreadPool_Schedule_Args.task], i64 %task)
-  call void @set(i64 %request, i64 [ThreadPool_Schedule_Args.data], i64 %job)
-  %accepted = call i1 @succeeds(i64 %api, i64 [Api.ThreadPool_Schedule], i64 %request)
-  br i1 %accepted, label %scheduled, label %refused
-refused:
-  call void @release(i64 %job)
-  br label %scheduled
-scheduled:
-  %now = add i64 %started, 1
-  %again = icmp slt i64 %now, %workers
-  br i1 %again, label %schedule, label %run
+  call void @jaxeis_share(i64 %first)
+  br label %run
 run:
   call void @work(i64 %job)
   call void @count_down(i64 %job)
@@ -288,7 +312,8 @@ run:
   ret i64 0
 }
 """
-DISPATCH = "jaxeis_dispatch"
+DISPATCH, SHARE = "jaxeis_dispatch", "jaxeis_share"
+Threads = Literal["never", "on demand", "at once"]
 
 
 @cache
@@ -302,14 +327,14 @@ def dispatcher() -> str:
     return re.sub(r"\[([A-Z]\w+\.[\w.]+)\]", lambda found: str(abi.field(found[1])[0]), text)
 
 
-def handler(name: str, scratch_bytes: int, vectors: int, threaded: bool) -> str:
+def handler(name: str, scratch_bytes: int, vectors: int, threads: Threads) -> str:
     """XLA's entry to the function `@kernel` of its module."""
     kernel = "ptrtoint (void (i64, i64, i64)* @kernel to i64)"
-    several = int(threaded and vectors > 1)
+    flags = f"i1 {int(threads != 'never' and vectors > 1)}, i1 {int(threads == 'at once')}"
     return f"""
-declare i64 @{DISPATCH}(i64, i64, i64, i64, i1)
+declare i64 @{DISPATCH}(i64, i64, i64, i64, i1, i1)
 define i64 @{name}(i64 %frame) {{
-  %error = call i64 @{DISPATCH}(i64 %frame, i64 {kernel}, i64 {scratch_bytes}, i64 {vectors}, i1 {several})
+  %error = call i64 @{DISPATCH}(i64 %frame, i64 {kernel}, i64 {scratch_bytes}, i64 {vectors}, {flags})
   ret i64 %error
 }}
 """

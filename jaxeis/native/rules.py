@@ -6,11 +6,32 @@ from functools import cache, partial
 
 from . import Unsupported, complexes, elementwise, indexing, movement, reductions
 from .arrays import Array, Arrays
-from .graph import Node
-from .values import Value
+from .graph import Node, Rule
+from .handler import SHARE
+from .values import Value, any_of
+
+
+def _long_work(arrays: Arrays, node: Node, flag: Array) -> Array:
+    """The flag. If it is set, the other threads are asked to help."""
+    function = arrays.function
+
+    def share() -> list[Value]:
+        function.globals[SHARE] = f"declare void @{SHARE}(i64)"
+        function.effect(f"call void @{SHARE}(i64 %buffers)")
+        return []
+
+    function.branch(any_of(arrays.scalar(flag)), share, list, is_rare=True)
+    return flag
+
 
 _BY_ELEMENT: dict[str, Callable[..., Value]] = elementwise.RULES | {"complex_part": complexes.part_of}
-_BY_ARRAY = movement.RULES | reductions.RULES | indexing.RULES | indexing.UPDATES
+_BY_ARRAY: dict[str, Rule] = {
+    "long_work": _long_work,
+    **movement.RULES,
+    **reductions.RULES,
+    **indexing.RULES,
+    **indexing.UPDATES,
+}
 
 
 @cache

@@ -48,15 +48,14 @@ class Target:
     def address(self, name: str, text: str) -> int:
         """Of the function `name`, which `text` defines. A name is compiled once."""
         with _LOCK:
-            if name not in self._addresses:
+            if name not in self._addresses and not self._engine.get_function_address(name):
                 self._link(text)
                 module = self._llvm.parse_assembly(text, self._llvm.create_context())
                 module.triple, module.data_layout = self._machine.triple, str(self._machine.target_data)
                 module.verify()
                 self._engine.add_object_file(self._llvm.ObjectFileRef.from_data(self._machine.emit_object(module)))
                 self._engine.finalize_object()
-                self._addresses[name] = self._engine.get_function_address(name)
-            return self._addresses[name]
+            return self._addresses.setdefault(name, self._engine.get_function_address(name))
 
     def _link(self, text: str) -> None:
         """LLVM ends the process if it cannot find a function, so each is looked up first."""

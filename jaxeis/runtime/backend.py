@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from math import inf, prod
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -195,9 +195,8 @@ def native_version(
         function, axes = one_lane()
         is_read = [i not in unread for i in range(len(context.avals_out))]
         axes = [axis._replace(results=chosen(axis.results, is_read)) for axis in axes]
-        call = _compiled(
-            lambda args: chosen(function(args), is_read), axes, context.avals_in, wanted, _donates(context)
-        )  # type: ignore[arg-type]
+        avals = cast(Sequence[jax.core.ShapedArray], context.avals_in)
+        call = _compiled(lambda args: chosen(function(args), is_read), axes, avals, wanted, _donates(context))
     except Unsupported as obstacle:
         wanted.refuse(f"{obstacle}{report.place(obstacle.equations)}")
         return None

@@ -40,6 +40,18 @@ def any_lane(flags: Array) -> jax.Array:
     return ~least(~flags)
 
 
+_long_work = Primitive("long_work")
+_long_work.def_impl(lambda flag: flag)
+_long_work.def_abstract_eval(lambda flag: flag)
+batching.defvectorized(_long_work)
+mlir.register_lowering(_long_work, lambda _, flag: [flag])
+
+
+def long_work(follows: Array) -> jax.Array:
+    """The flag. With few lanes, native code wakes no other thread until it is set."""
+    return _long_work.bind(follows)
+
+
 def rarely(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()`, which is skipped if no lane needs it. In a lane that does not, it must give `otherwise`."""
     return cond(any_lane(needed), compute, lambda: otherwise)
