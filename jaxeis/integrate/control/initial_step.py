@@ -43,7 +43,7 @@ def select_initial_step(ivp: IVP, tuning: Tuning, interval: Interval, power: int
     curvature = change / trial
     rate = 1 + curvature / (1 + speed + jnp.sqrt(size) * jnp.sqrt(curvature))
     amplitude = 1 + speed / rate + curvature / rate / rate
-    guess = amplitude ** (-1 / power) / rate
+    guess = jnp.exp(jnp.log(amplitude) * (-1 / power)) / rate
     # A slope that does not change says nothing of what is to come, unless jumps have said where it will.
     blind = (curvature == 0) & np.bool_(ivp.jumps is None)
     longest = jnp.where(blind, tuning.blind_first_step, tuning.longest_first_step)
