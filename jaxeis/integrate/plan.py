@@ -66,6 +66,8 @@ class ProblemFacts(NamedTuple):
     has_events: bool = False
     has_save: bool = False
     is_sparse: bool = False
+    may_be_a_piece: bool = False
+    """Whether it may be one of many short solves in the user's own loop, which a single attempt can cover."""
     factorization_cost: float = 0.0
     """In evaluations of `f`."""
     traced: bool = False
@@ -84,7 +86,12 @@ class ProblemFacts(NamedTuple):
         )
         if ivp.steps is None:
             cost = 0.0 if ivp.solver is None else ivp.solver.costs[1]
-            return facts._replace(tolerance=ivp.required_accuracy.ruling(ivp.y0), factorization_cost=cost)
+            is_unbounded = ivp.required_accuracy.first_dt is not None or not ivp.field.function.reads_first
+            return facts._replace(
+                tolerance=ivp.required_accuracy.ruling(ivp.y0),
+                factorization_cost=cost,
+                may_be_a_piece=is_unbounded and ivp.output_times is None and is_traced(ivp.y0),
+            )
         count, traced = ivp.steps.count, is_traced(ivp)
         return facts._replace(
             steps="counted" if ivp.steps.longest is None else "by size",
@@ -107,6 +114,8 @@ class Plan:
     postprocess: bool = False
     short_start: bool = False
     """Whether a cheaper start is tried on an interval that one step can cover."""
+    shortcut: bool = False
+    """Whether a small system tries a first attempt that covers the span ahead of the loop."""
 
     tuning: Tuning
     keeps_signs: bool = False
@@ -183,7 +192,8 @@ def plan(request: Request, facts: ProblemFacts) -> Plan:
 
 
 def _with_explicit_steps(found: Plan, request: Request, facts: ProblemFacts) -> Plan:
-    found = replace(found, short_start=facts.has_jumps)
+    is_plain = not (facts.has_jumps or facts.has_events or request.stiff or request.dense or request.progress)
+    found = replace(found, short_start=facts.has_jumps, shortcut=is_plain and facts.may_be_a_piece)
     if found.scheme is None:  # Traced coefficients have no known extent of stability, and are taken to inhibit.
         return found
     if request.scheme is None:

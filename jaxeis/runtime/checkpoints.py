@@ -88,6 +88,7 @@ def _first_segment(passes: Array, length: int) -> Array:
 
 def walk_back(
     ensemble: Ensemble,
+    first: Tree,
     room: Room,
     saved: Tape | None,
     undo: Callable[[Tape, Array, Tree, Tree], Tree],
@@ -95,9 +96,10 @@ def walk_back(
 ) -> Tree:
     """Fold `undo(tape, is_last, control, result)` over all segments, from the last to the first.
 
-    `control` is that at the segment's end if it had to run again, and else the first.
+    `first` is the first state and control. `control` is that at the segment's end if it had to run again, and else
+    the first.
     """
-    first, lane_axes = ensemble.each(lambda machine: machine.enter()), len(ensemble.axes)
+    lane_axes = len(ensemble.axes)
     length, slots = _lengths(first[0], room)
     tape = Tape.blank(first[0], length, lane_axes)
     whole, tape = (jnp.bool_(False), tape) if saved is None or saved.records is None else _copied(saved, tape)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 
 from . import checkpoints
-from .arrays import Array, Mask, Tree, chosen, is_inexact, merged, nan_unless
+from .arrays import Array, Mask, Tree, chosen, is_inexact, merged, nan_unless, select
 from .backend import Preference, Spread
 from .lanes import Axis
 from .machine import Ensemble, Machine, Tape
@@ -78,6 +78,8 @@ class Loop(Routine):
     shared_run: bool = True
     """If False, the values come from a plain run, and the derivative from a run of its own."""
     structure: Any = None
+    given: Mask = ()
+    """The leaves of that structure that it gives."""
     types: Sequence[Type] = ()
     saved_types: Sequence[Type] = ()
 
@@ -89,7 +91,9 @@ class Loop(Routine):
             return ensemble.leave(now), rows
 
         closed, shapes = jax.make_jaxpr(sketch, return_shape=True)(args)
-        loop = replace(self, structure=jax.tree.structure(shapes), types=closed.out_avals)
+        loop = replace(
+            self, structure=jax.tree.structure(shapes), given=[True] * len(closed.out_avals), types=closed.out_avals
+        )
         return jax.tree.unflatten(loop.structure, loop.apply(args) if inline else loop(args))
 
     def _ensemble(self, args: Arrays, under_jvp: bool = False) -> Ensemble:
@@ -113,14 +117,21 @@ class Loop(Routine):
         return Tape.blank(state, passes, len(self.axes)) if self.shared_run else Tape.blank(None, 0, 0)
 
     def _finish(self, ensemble: Ensemble, taped: bool, nan_if_failed: bool = False) -> Arrays:
-        now, rows = ensemble.enter()
+        def attempt() -> tuple[Tree, Tree]:
+            after = ensemble.each(lambda machine, x: machine.shortcut.run(*x), first)
+            return after[1], after
+
+        first, rows = ensemble.enter()
+        served, now = ensemble.by_shortcut(first[1], attempt, first) if ensemble.has_shortcut else (False, first)
         now, rows, tape = ensemble.advance(now, rows, self._saved_tape(now[0]) if taped else None)
+        if tape is not None:  # It lacks the shortcut's pass, so it must count as overrun.
+            tape = tape._replace(length=select(served, tape.room, tape.length))
         found = (ensemble.leave(now), rows)
         if nan_if_failed:
             found = ensemble.each(
                 lambda m, control, xs: jax.tree.map(partial(_nan_if_failed, m.failed(control)), xs), now[1], found
             )
-        return jax.tree.leaves((found, tape))
+        return [*chosen(jax.tree.leaves(found), self.given), *jax.tree.leaves(tape)]
 
     def apply(self, args: Arrays) -> Arrays:
         return self._finish(self._plain(args, under_jvp=True), taped=False)
@@ -142,7 +153,7 @@ class Loop(Routine):
 
     def _vjp(self, args: Arrays, saved: Tape | None, wrt: Mask, cotangents: Arrays, under_jvp: bool) -> Arrays:
         bars = merged([None] * len(self.types), [*map(is_inexact, self.types)], cotangents)
-        (result_bar, _), rows_bar = self.structure.unflatten(bars)
+        (result_bar, _), rows_bar = self.structure.unflatten(merged([None] * len(self.given), self.given, bars))
         timed = any(chosen(self.builder.timing, wrt))
         backward = Reversal(self._ensemble(args, under_jvp), chosen(args, wrt), partial(merged, args, wrt), timed)
         return backward.vjp(self.room, saved, result_bar, rows_bar, Reach(self.axes, cotangents).reached)
@@ -179,6 +190,13 @@ class Loop(Routine):
         if not self.wrt:
             return replace(self, wrt=list(wrt))
         return replace(self, wrt=[a or b for a, b in zip(wrt, self.wrt)], order=2)
+
+    def narrowed(self, needed: Mask) -> tuple[Routine, Mask]:
+        """The rows of its recorders all stay."""
+        results, rows = self.structure.unflatten(merged(self.given, self.given, needed))
+        given = jax.tree.leaves((results, jax.tree.map(lambda _: True, rows)))
+        kept = chosen(given, self.given)
+        return replace(self, given=given, types=chosen(self.types, kept)), kept
 
     def off_cpu(self) -> "Loop":
         builder = self.builder.for_accelerator()

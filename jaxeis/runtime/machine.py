@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from . import lanes
 from .arrays import Array, Tree, get, put, repeated, select, zeros_like
-from .lanes import Axis, any_lane, least
-from .mesh import while_loop
+from .lanes import Axis, any_lane, least, long_work
+from .mesh import cond, while_loop
 from .records import Records
 
 
@@ -38,6 +38,15 @@ class Phase(NamedTuple):
     """From the state after the pass and any cache, to the cache that `replay` takes."""
 
 
+class Shortcut(NamedTuple):
+    """For a loop with no recorders that may end after one pass. That pass then needs no tape, and no loop."""
+
+    is_likely: Callable[[Tree], Array]
+    """Of the first control. The shortcut is tried if this holds in every lane."""
+    run: Callable[[Tree, Tree], tuple[Tree, Tree]]
+    """From the first state and control to the next, as the loop would go, in code that JAX can differentiate."""
+
+
 class Machine(Protocol):
     """The loop of one lane, which carries three things.
 
@@ -48,6 +57,7 @@ class Machine(Protocol):
 
     phases: list[Phase]
     recorders: dict[str, Recorder]
+    shortcut: Shortcut | None
 
     def enter(self) -> tuple[Tree, Tree]:
         """The first state and control."""
@@ -108,7 +118,12 @@ class Ensemble:
         self.build, self.args, self.axes = build, list(args), axes
         self.recorders: list[Sequence[str]] = []
         """The names of each phase's recorders."""
-        self.each(lambda machine: self.recorders.extend(phase.recorders for phase in machine.phases))
+        self.has_shortcut = False
+
+        def note(machine: Machine) -> None:
+            self.recorders, self.has_shortcut = [x.recorders for x in machine.phases], machine.shortcut is not None
+
+        self.each(note)
 
     def each(self, function: Callable[..., Tree], *values: Tree, args: Sequence[Array] | None = None) -> Tree:
         """`function(machine, *values)`. Any `args` take the place of the first of its own."""
@@ -127,6 +142,23 @@ class Ensemble:
 
     def running(self, control: Tree) -> Array:
         return any_lane(self.each(lambda m, c: reduce(jnp.logical_or, (phase.ready(c) for phase in m.phases)), control))
+
+    def by_shortcut(
+        self, control: Tree, attempt: Callable[[], tuple[Tree, Tree]], otherwise: Tree
+    ) -> tuple[Array, Tree]:
+        """Whether the shortcut has ended every lane well. If so the result of its `attempt`, and else `otherwise`.
+
+        `control` is the first, and `attempt` gives the next along with its result.
+        """
+
+        def tried() -> tuple[Array, Tree]:
+            after, found = attempt()
+            return ~self.running(after) & ~any_lane(self.each(lambda machine, x: machine.failed(x), after)), found
+
+        unlikely = any_lane(~self.each(lambda machine, x: machine.shortcut.is_likely(x), control))
+        served, found = cond(unlikely, lambda: (jnp.bool_(False), otherwise), tried)
+        served = ~long_work(~served)
+        return served, select(served, found, otherwise)
 
     def advance(self, now: Tree, rows: Tree, tape: Tape | None = None) -> tuple[Tree, Tree, Tape | None]:
         """Make passes to the end. With `rows` of None there is no output, and they stop when `tape` is full."""

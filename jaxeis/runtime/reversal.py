@@ -10,7 +10,7 @@ from .arrays import Array, Tree, add, get, is_inexact, nan_unless, put, select, 
 from .checkpoints import Room, walk_back
 from .lanes import any_lane
 from .machine import Ensemble, Machine, Tape
-from .mesh import while_loop
+from .mesh import cond, while_loop
 
 
 class Reversal:
@@ -36,7 +36,7 @@ class Reversal:
 
         def mapped(moving: list[Array], *active: Tree) -> Tree:
             values = (*_filled((state, key), active), *others)
-            return smooth(self.ensemble.each(function, *values, args=self.arguments(moving)))
+            return _like(bar, self.ensemble.each(function, *values, args=self.arguments(moving)))
 
         return jax.vjp(mapped, self.moving, self._active(state), smooth(key) if self.timed else None)[1](bar)
 
@@ -92,6 +92,30 @@ class Reversal:
 
     def vjp(self, room: Room, saved: Tape | None, result_bar: Tree, rows_bar: Tree, reached: Array) -> list[Array]:
         """A lane is `reached` if any of its cotangents is not zero."""
+        first = self.ensemble.each(lambda machine: machine.enter())
+        walked = partial(self._walked, first, room, saved, result_bar, rows_bar, reached)
+        if not self.ensemble.has_shortcut:
+            return walked()
+        attempt = partial(self._through_shortcut, first[1], result_bar)
+        served, bars = self.ensemble.by_shortcut(first[1], attempt, zeros_like(self.moving))
+        return cond(served, lambda: bars, walked)
+
+    def _through_shortcut(self, control: Tree, result_bar: Tree) -> tuple[Tree, list[Array]]:
+        """The control after it, and the arguments' cotangents if that was the only pass."""
+
+        def one_pass(machine: Machine, control: Tree) -> tuple[Tree, Tree]:
+            assert machine.shortcut is not None
+            state, control = machine.shortcut.run(machine.enter()[0], control)
+            return _like(result_bar, machine.leave(state)), control
+
+        _, pull, control = jax.vjp(
+            lambda xs: self.ensemble.each(one_pass, control, args=self.arguments(xs)), self.moving, has_aux=True
+        )
+        return control, pull(result_bar)[0]
+
+    def _walked(
+        self, first: Tree, room: Room, saved: Tape | None, result_bar: Tree, rows_bar: Tree, reached: Array
+    ) -> list[Array]:
         each = self.ensemble.each
 
         def opening(machine: Machine) -> Tree:
@@ -115,13 +139,18 @@ class Reversal:
 
         (state, keys), pull_opening = jax.vjp(lambda xs: each(opening, args=self.arguments(xs)), self.moving)
         zeros = zeros_like(([self.moving, state], keys))
-        (args_bar, state_bar), keys_bar = walk_back(self.ensemble, room, saved, undo, zeros)
+        (args_bar, state_bar), keys_bar = walk_back(self.ensemble, first, room, saved, undo, zeros)
         return add(args_bar, pull_opening((state_bar, keys_bar))[0])
 
 
 def smooth(tree: Tree) -> Tree:
     """The leaves that can have a derivative, with None for the others."""
     return jax.tree.map(lambda x: x if is_inexact(x) else None, tree)
+
+
+def _like(bar: Tree, tree: Tree) -> Tree:
+    """The leaves of `tree` that have a cotangent in `bar`, with None for the others."""
+    return jax.tree.map(lambda x, leaf: None if x is None else leaf, bar, tree, is_leaf=lambda x: x is None)
 
 
 def _filled(tree: Tree, values: Tree) -> Tree:

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,7 +43,40 @@ def test_a_short_span_takes_one_attempt_unless_f_reads_the_time():
     assert pulse.y == pytest.approx(np.exp(-0.05) + np.exp(-0.017) - np.exp(-0.023), rel=1e-6)
 
 
-@pytest.mark.exhaustive(keep=["options0"])
+def spring(t, y, stiffness):
+    return jnp.stack([y[1], -stiffness * jnp.sin(y[0])])
+
+
+@pytest.mark.exhaustive(keep=["None"])
+@pytest.mark.parametrize("native", [None, False])
+def test_one_attempt_ahead_of_the_loop_gives_what_the_loop_gives(native):
+    """Output times keep a solve in the loop, on the same steps."""
+
+    def piece(ts, y0, stiffness, t1):
+        found = solve(spring, y0, 0.0, t1, args=stiffness, rtol=1e-7, ts=ts, native=native)
+        return jnp.where(found.ok, (found.y**2).sum() + found.block.sum(), 0), (found.evals, found.code, found.dt)
+
+    ahead, within = (
+        jax.jit(jax.vmap(jax.value_and_grad(partial(piece, ts), (0, 1, 2), has_aux=True))) for ts in (None, [0.0])
+    )
+    random, count = np.random.default_rng(0), 37
+    short = random.uniform(-1, 1, (count, 2)), random.uniform(1, 2, count), np.resize([0.05, -0.03], count)
+    assert (ahead(*short)[0][1][0] == 2 + 11).all()
+    # The last lane is short too; or long; or fails; or is at rest, with a derivative that oscillates many times.
+    for last in ([[1, 0], 1, 0.05], [[1, 0], 1, 9.0], [[np.nan, 0], 1, 0.05], [[0, 0], 1e5, 0.05]):
+        lanes = [np.concatenate([x[:-1], [own]]) for x, own in zip(short, last)]
+        for found, wanted in zip(*(jax.tree.leaves(run(*lanes)) for run in (ahead, within))):
+            np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-12)
+
+
+def test_a_short_span_at_rest_has_the_derivatives_of_its_oscillation():
+    def end(y0, rate):
+        return solve(lambda t, y, _: 1j * rate * y, y0 + 0j, 0.0, 0.05, rtol=1e-9).y.real
+
+    for rate in (0.3, 400.0):
+        assert jax.jit(jax.grad(end))(0.0, rate) == pytest.approx(np.cos(0.05 * rate), abs=1e-7)
+
+
 @pytest.mark.parametrize("options", [{"steps": 1}, {"rtol": 1e-9}])
 def test_the_gradient_of_a_control_loop(options):
     def end(gain, y0):

@@ -13,10 +13,10 @@ from ...runtime import mesh
 from ...runtime.arrays import Array, Tree, add, detached, get, select
 from ...runtime.lanes import any_lane
 from ...runtime.loop import Sensitivity
-from ...runtime.machine import Phase
+from ...runtime.machine import Phase, Shortcut
 from ..events import locating, roots
 from ..events.watch import Watch
-from ..methods.adaptive import matrix_for
+from ..methods.adaptive import AdaptiveSteps, matrix_for
 from ..methods.equal import EqualSteps
 from ..methods.protocol import Method, State, StepRequest
 from ..output import progress as progress_bar
@@ -68,6 +68,11 @@ class SolveLoop:
             self.phases.append(Phase(lambda c: c.mode == LOCATE, self.locate, self.replay_locate, [*self.recorders]))
         if ivp.jumps is not None or ivp.events is not None and any(ivp.events.updates):
             self.phases.append(Phase(lambda c: c.mode == CROSS, self.cross, self.replay_cross))
+        is_plain = saltation is None and not (sensitivity and sensitivity.under_jvp)
+        is_small = isinstance(method, AdaptiveSteps) and method.explicit and method.explicit.written_out
+        self.shortcut = (
+            Shortcut(self._may_end_at_once, self._at_once) if plan.shortcut and is_plain and is_small else None
+        )
 
     def enter(self) -> tuple[Position, LoopControl]:
         ivp, zero, none = self.ivp, jnp.zeros_like(detached(self.ivp.span.length)), jnp.int32(0)
@@ -185,6 +190,19 @@ class SolveLoop:
             return state
         gain = self.saltation.in_step(self.ivp, self.method, before.state, taken, before.interval(self.ivp), live)
         return state._replace(values=state.values._replace(y=add(state.values.y, gain)))
+
+    # Covering a short span in one attempt.
+
+    def _may_end_at_once(self, control: LoopControl) -> Array:
+        assert isinstance(self.method, AdaptiveSteps)
+        return (control.mode == START) & self.method.first_covers(detached(self.ivp), control.memory)
+
+    def _at_once(self, position: Position, control: LoopControl) -> tuple[Position, LoopControl]:
+        """No step will follow, so the memory for one is not computed."""
+        assert isinstance(self.method, AdaptiveSteps)
+        loop = SolveLoop(self.plan, self.ivp, self.method.for_one_start(), self.code)
+        position, following, _ = loop.step(position, control, None)
+        return position, following._replace(memory=control.memory)
 
     # Finding the time of an event.
 

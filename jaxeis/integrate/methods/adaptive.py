@@ -5,7 +5,7 @@ that of the accepted steps, and it reaches the ends of the interval through its 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -174,6 +174,16 @@ class AdaptiveSteps:
     def _take(self, stepper: Stepper, step: StepInput, ivp: IVP, values: tuple[Vector, Vector]) -> StepResult:
         result = stepper.take(ivp, step, values[0], resized(values[1], stepper.terms))
         return result._replace(history=resized(result.history, self._rows))
+
+    def first_covers(self, ivp: IVP, memory: Memory) -> Array:
+        """Whether the first attempt will be over the whole span."""
+        return jnp.minimum(memory.control.size.dt, ivp.required_accuracy.max_dt) >= ivp.span.length
+
+    def for_one_start(self) -> "AdaptiveSteps":
+        """For a small system's first attempt, in straight-line code that JAX can differentiate."""
+        assert self.explicit is not None
+        probe = self.probe and replace(self.probe, shares_step=False)
+        return replace(self, explicit=replace(self.explicit, only_starts=True), probe=probe)
 
     def replay(self, ivp: IVP, before: State, after: State, matrix: Setup | None, request: StepRequest) -> State:
         def by(stepper: Stepper, request: StepRequest) -> State:

@@ -25,6 +25,8 @@ class AdaptiveExplicit:
     """Whether its steps are written out, apart from the starts."""
     sampled: bool = static(False)
     """Whether a result has its `samples`."""
+    only_starts: bool = static(False)
+    """Whether all that it takes is the usual start, which is then written out."""
 
     @property
     def nodes(self) -> Array:
@@ -63,6 +65,9 @@ class AdaptiveExplicit:
 
     def take(self, ivp: IVP, step: StepInput, y: Vector, slopes: Vector) -> StepResult:
         """The start from `y`, or the step from `y` and the `slopes` of its history."""
+        if self.only_starts:
+            dt, slope = ivp.span.direction * step.dt, partial(step.slope, ivp)
+            return self._needed(explicit_step.start_written_out(self.tables, slope, y, dt))
         in_a_loop = partial(self._in_a_loop, ivp, step, y, slopes, None)
         if not self.written_out:
             return in_a_loop()

@@ -30,7 +30,7 @@ from ...runtime.arrays import (
 )
 from ...runtime.cost import real_size
 from ...runtime.stages import Stages, evaluate
-from ...runtime.sums import Stacked, increment, minus, polynomial, product, weighted_sum
+from ...runtime.sums import Stacked, increment, minus, polynomial, product, stacked, weighted_sum
 from ...schemes import order
 from ..problem.ivp import Slope, Vector
 from .history import History, powers_of
@@ -173,6 +173,21 @@ def written_out(
         mode = tuple(weighted_sum(tables.to_nordsieck[-1], x) for x in (states, scale(dt, terms[count:])))
     history = _history(tables, slopes, ratio, stack(terms[count:]))
     return StepResult(found, history, error, check, change, samples, mode=mode)
+
+
+def start_written_out(tables: StepTables, slope: Slope, y: Vector, dt: Array) -> StepResult:
+    """The usual start of known `tables`. `slope` takes the time in steps."""
+    member, first = tables.starts[0], tables.first_row(True)
+    states: list[Vector] = []
+    slopes: list[Vector] = []
+    for row, time in zip(member.weights[first:, first:], member.times[first:]):
+        states.append(increment(y, dt, row[: len(slopes)], slopes))
+        slopes.append(slope(time, states[-1]))
+    found, error, check = (scale(dt, weighted_sum(x, slopes)) for x in member.weights[tables.rows :, first:])
+    history = product(member.to_history[:, first:], stacked(slopes)).tree
+    samples = tuple((states[i - first], slopes[i - first]) for i in tables.samples[1])
+    change = scale(dt, subtract(weighted_sum(member.to_history[tables.nodes.argmax(), first:], slopes), slopes[0]))
+    return StepResult(found, history, error, check, change, samples, mode=(zeros_like(y),) * 2)
 
 
 def _restore_order(
