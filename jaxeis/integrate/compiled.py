@@ -51,9 +51,10 @@ def run_plan(plan: Plan, given: IVP) -> Solution:
             found = replace(found, y=jax.tree.map(lambda x, need=need: fitting(x, need), found.y))
         return found
 
+    is_parallel = plan.scheme is not None and plan.scheme.R is None
     with own_settings(given):
         found = (
-            for_mapped_scan(solved, given.y0, given.field.function.program.jaxpr)
+            for_mapped_scan(solved, given.y0, given.field.function.program.jaxpr, is_parallel)
             if plan.mapped and not preference.wants_native
             else solved()
         )

@@ -114,11 +114,14 @@ def is_mapped(tree: Tree) -> bool:
     return bool(seen)
 
 
-def for_mapped_scan(run: Callable[[Packing], T], y0: Tree, program: Jaxpr) -> T:
+def for_mapped_scan(run: Callable[[Packing], T], y0: Tree, program: Jaxpr, is_parallel: bool) -> T:
     """`run`, with the packing that suits a `scan` under `vmap`, in which `program` works on the state.
 
     On a CPU that is a list of scalars for a tiny state: each is then one contiguous array over the lanes. In a mapped
     vector, every `y[0]` and `jnp.stack` would be a transposition. An elementwise program runs faster on the vector.
+
+    A GPU gains too, if the scheme is known and `is_parallel`: a step then takes half the kernels. The gradient of any
+    other would take far more, as each number that it stores needs its own.
     """
     packing, sizes = Packing.of(y0), [leaf.size for leaf in jax.tree.leaves(y0)]
     tiny = all(isinstance(size, int) and size for size in sizes) and 1 < sum(sizes) <= _MOST_SPLIT
@@ -127,4 +130,6 @@ def for_mapped_scan(run: Callable[[Packing], T], y0: Tree, program: Jaxpr) -> T:
     ):
         return run(packing)
     scalars = _Scalars(packing.structure, packing.shapes, ())
+    if is_parallel:
+        return run(scalars)
     return jax.lax.platform_dependent(cpu=lambda: run(scalars), default=lambda: run(packing))
