@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 from support import assert_close, finite_differences, reciprocal, riccati, scipy_solve
 
-from jaxeis import Status, solve
+from jaxeis import Status, get_scheme, solve
 
 
 def robertson(t, y, rate):
@@ -54,6 +54,15 @@ def test_the_start_magnifies_no_mode_and_output_stays_bounded():
     sizes = abs(found.ys).reshape(40, 4, -1)
     assert found.ok.all() and sizes[:, :3].max() <= 1 + 1e-9
     assert sizes[:, 3, ts < 1.76].max() < 2  # Undamped modes in the first block, which is interpolated.
+
+
+def test_an_undamped_mode_grows_by_under_a_percent_from_entry_to_entry_of_the_start():
+    nodes = get_scheme("stiff6").c
+    ts, rates = nodes - nodes.min(), 1j * np.geomspace(0.1, 1e3, 200)
+    found = jax.vmap(lambda z: solve(lambda t, y, z: z * y, 1.0 + 0j, 0.0, ts[-1] + 1, 1, args=z, stiff=True, ts=ts))(
+        rates
+    )
+    assert 1 < abs(found.ys[:, 1:] / found.ys[:, :-1]).max() < 1.01
 
 
 def test_output_has_the_schemes_order():

@@ -119,7 +119,7 @@ def _extrapolated(slope: StepSlope, y: Array, dt: Array, begin: Array, end: Arra
     """The change in `y` between these times, in steps; and the work of Newton's method.
 
     It is that of the implicit Euler method in one part, in two and so on, extrapolated to parts of no length. That has
-    any order, damps the stiffest modes completely, and lets no mode grow by more than a percent.
+    any order, damps the stiffest modes completely, and up to order 6 lets no mode grow by more than a percent.
     """
     counts = np.arange(1, order + 1)
     parts, index = np.repeat(counts, counts), np.concatenate([np.arange(1, n + 1) for n in counts])
