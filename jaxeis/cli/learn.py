@@ -29,7 +29,7 @@ from .inputs import PROBLEM_HELP, SCHEME_HELP, problems_from, scheme_from
 
 _SECONDS_TO_SAVE = 10.0
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "parallel": {"action": "store_true", "default": None, "help": "keep R = None: one batched call of f a step"},
+    "parallel": {"action": "store_true", "default": None, "help": "keep R = None, so that the entries are independent"},
     "implicit": {"action": "store_true", "default": None, "help": "an A-stable scheme for stiff problems"},
     "evaluations": {"type": int, "metavar": "N", "help": "evaluate only so many stages, and copy the others (stages)"},
     "seed": {"type": int, "help": "for the random starts (0)"},

@@ -81,7 +81,7 @@ def learn(
         init: a scheme, or its name, to improve. Its `c` moves too, and so does what is not zero in its `R`. Its
             order, its copied entries, EIS+ and its SSP coefficient are kept, or a warning says which was lost.
         stages: in place of `init`: search among schemes of 2 to 8 stages, or up to 10 with `evaluations`.
-        parallel: with `stages`, keep `R=None`, so that a step is one batched call of `f`.
+        parallel: with `stages`, keep `R=None`, so that a step can be one batched call of `f`.
         seed, starts: with `stages`, the random starts. They descend as one batch on a loss with no
             solve in it, and the best eighth go on through the solver.
         optimizer: an optax optimizer. Any extra arguments are `value`, `grad` and `value_fn`.

@@ -33,7 +33,7 @@ PURPOSES = {
     "ssp4": "shocks: keeps the bounds that Euler's method keeps",
     "ssp5": "the same at order 5, on shorter steps",
     "wide3": "wide stability, for the method of lines",
-    "parallel5": "one batched call of f a step",
+    "parallel5": "independent entries, for one batched call of f",
     "stiff6": "stiff problems; A-stable",
     "peer6": "to compare with: Podhaisky, Weiner and Schmitt's stiff scheme",
     "eis2": "the paper's two-stage scheme",
