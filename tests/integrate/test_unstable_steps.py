@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +33,12 @@ def test_each_unstable_lane_fails_by_itself(way):
     assert found.status.tolist() == [Status.OK, Status.UNSTABLE] * 2
     assert_close(found.y[::2], np.cos(found.t[::2]), 1e-7)
     assert np.isnan(found.y[1::2]).all() and np.isfinite(found.last_y).all()
+
+
+def test_the_scan_and_the_loop_end_on_the_same_last_state():
+    scan, loop = (jax.jit(partial(solve, decay, 1.0, 0.0, 1.0, 20, EULER, 100.0, **x))() for x in ({}, {"dense": True}))
+    assert scan.status == loop.status == Status.UNSTABLE
+    assert_close([(x.last_t, x.last_y / 4.0**20) for x in (scan, loop)], [(1.0, 1.0)] * 2, 1e-12)
 
 
 def test_the_warning_names_the_cures():

@@ -307,7 +307,7 @@ class SolveLoop:
     def summary(self, position: Position, control: LoopControl) -> results.Summary:
         ivp, method, position = detached((self.ivp, self.method, position))
         if isinstance(method, EqualSteps):
-            code, evals = method.judge(ivp, control.memory, control.code)
+            code, evals = method.judge(ivp, control.memory.growth, control.code)
             work = control.work._replace(evals=control.work.evals + evals)
             return results.Summary(code, code, control.steps, 0 * control.steps, work)
         cause = method.diagnose(ivp, position.state, control.memory, position.interval(ivp), control.code)

@@ -85,7 +85,7 @@ class _Grid:
         (front, _, extra, last), growth = strides.repeat(
             step, look, self.steps, carry, Growth.first(self.ivp, None) if self.watched else None
         )
-        return front, extra, last, growth
+        return front._replace(y=self.stepper.state_of(front.block)), extra, last, growth
 
     def _last(self, front: Front, n: Array, last: Last) -> Last:
         front, last = detached((front, last))
@@ -118,12 +118,10 @@ def _run(ivp: IVP, method: EqualSteps, known: Array) -> Solution:
         last, ys, sound, growth = _with_output(grid, grid.begin(), ivp.output_times)
     steps = jnp.asarray(grid.steps, int)
     work, failed = stepper.work(1, steps, last.newton)
-    y = stepper.final(last._replace(y=stepper.state_of(last.block)))
+    y = stepper.final(last)
     code = first_failure((failed, Status.NEWTON_FAILED), (ivp.field.not_finite(y), Status.NOT_FINITE))
-    end = Point(jnp.where(sound.block < 0, 0, (sound.block.astype(float) + grid.lead) * grid.size), sound.y, None)
-    if growth is not None:
-        code, evals = instability.judged(*detached((ivp, stepper, growth, code)))
-        work, end = work._replace(evals=work.evals + evals), select(code == Status.UNSTABLE.value, growth.origin, end)
+    code, evals = method.judge(ivp, growth, code)
+    last_t = jnp.where(sound.block < 0, 0, (sound.block.astype(float) + grid.lead) * grid.size)
     found = Solution(
         y=unpack(y),
         ts=None,
@@ -132,11 +130,11 @@ def _run(ivp: IVP, method: EqualSteps, known: Array) -> Solution:
         block_times=ivp.span.t1 + method.nodes * grid.dt,
         dt=grid.dt,
         steps=steps,
-        evals=jnp.asarray(work.evals),
+        evals=jnp.asarray(work.evals + evals),
         code=jnp.where(known == OK, code, known),
         t=ivp.span.t1,
-        last_t=detached(ivp.span.time(end.t)),
-        last_y=unpack(detached(end.y)),
+        last_t=detached(ivp.span.time(last_t)),
+        last_y=unpack(sound.y),
         event=jnp.int32(-1),
         event_count=jnp.int32(0),
         factorizations=0 * steps + work.factorizations,
@@ -162,7 +160,7 @@ def _with_output(grid: _Grid, first: Front, times: Array) -> tuple[Front, Tree, 
     last, (_, pieces), sound, growth = grid.repeat(
         first, (jnp.int32(0), repeated(zeros_like(stepper.piece(first)), count + 1)), keep
     )
-    y = stepper.final(last._replace(y=stepper.state_of(last.block)))
+    y = stepper.final(last)
 
     def at(row: Array, owner: Array, t: Array) -> Tree:
         since = ivp.span.direction * (t - (owner.astype(float) + grid.lead) * grid.size)

@@ -81,9 +81,9 @@ class EqualSteps:
             ivp, stepper, last, front, end, step.dt, moved & ~request.starting | request.live & blown
         )
 
-    def judge(self, ivp: IVP, memory: Count, code: Array) -> tuple[Array, Array | int]:
+    def judge(self, ivp: IVP, growth: Growth | None, code: Array) -> tuple[Array, Array | int]:
         """The true code of a run that ended with this one, and the evaluations that it took to tell."""
-        return (code, 0) if memory.growth is None else instability.judged(ivp, self.stepper, memory.growth, code)
+        return (code, 0) if growth is None else instability.judged(*detached((ivp, self.stepper, growth, code)))
 
     def _count(self, ivp: IVP, interval: Interval) -> Array:
         """The steps in this interval."""
