@@ -22,8 +22,10 @@ def repeat(
 ) -> tuple[Tree, Tree]:
     """`count` passes of `carry = step(carry)`. After each stride of them, `seen = look(seen, carry)`.
 
-    A traced `count` rules out reverse mode.
+    A traced `count` rules out reverse mode. With a `seen` of None, there are no looks.
     """
+    if seen is None:
+        return _passes(step, count, carry), None
 
     def stride(both: tuple[Tree, Tree], passes: Array | int) -> tuple[Tree, Tree]:
         carry = _passes(step, passes, both[0])

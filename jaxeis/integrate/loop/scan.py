@@ -75,10 +75,10 @@ class _Grid:
             front = self.advance(front, n)
             return front, n + 1, visit(front, n + 1, extra), self._last(front, n + 1, last)
 
-        def look(growth: Growth | None, carry: Tree) -> Growth | None:
+        def look(growth: Growth, carry: Tree) -> Growth:
             ivp, stepper, size, lead, (front, n, *_) = detached((self.ivp, self.stepper, self.size, self.lead, carry))
             front, t = front._replace(y=stepper.state_of(front.block)), (n.astype(float) + lead) * size
-            return growth and instability.watched(ivp, stepper, growth, front, Point(t, front.y, None), size, True)
+            return instability.watched(ivp, stepper, growth, front, Point(t, front.y, None), size, True)
 
         zero = jnp.int32(0)
         carry = (first, zero, visit(first, zero, extra), self._last(first, zero, Last(zero - 1, self.ivp.y0)))
