@@ -1,9 +1,8 @@
 """Any function of one lane as native code, with the lanes of a `vmap` as its vectors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +10,17 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from . import lanes
 from .arrays import Array, Mask, Tree, chosen, is_traced
-from .backend import Preference, Spread
-from .lanes import Axis
-from .routine import Arrays, Routine, Type, lane_types, one_lane_types
+from .backend import Preference
+from .routine import Arrays, OverLanes, Routine
 from .unreached import Reach
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _Kernel(Routine):
+class _Kernel(OverLanes):
     """Where XLA runs it after all, its reverse mode is that of all the lanes together, as it is without a kernel."""
 
     program: ClosedJaxpr
     preference: Preference
-    types: Sequence[Type]
-    axes: tuple[Axis, ...] = ()
 
     def apply(self, args: Arrays) -> Arrays:
         return lanes.each(self.axes, lambda xs: jaxpr_as_fun(self.program)(*xs), args)
@@ -38,14 +34,6 @@ class _Kernel(Routine):
             self.program.jaxpr.replace(outvars=chosen(self.program.jaxpr.outvars, needed)), self.program.consts
         )
         return replace(self, program=program, types=chosen(self.types, needed)), needed
-
-    def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
-        axes = (Axis(axis.size, batched, axis.explicit_mesh_axis), *self.axes)
-        return replace(self, axes=axes, types=lane_types(self.types, axis)), batched
-
-    def spread(self) -> tuple[Routine, list[Spread]]:
-        axes = [Spread(axis.size, axis.batched, [True] * len(self.types)) for axis in self.axes]
-        return replace(self, axes=(), types=one_lane_types(self.types, axes)), axes
 
 
 def call(preference: Preference, function: Callable[..., Tree], *args: Tree, in_sight: bool = False) -> Tree:

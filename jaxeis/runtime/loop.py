@@ -9,11 +9,10 @@ import jax
 
 from . import checkpoints
 from .arrays import Array, Mask, Tree, chosen, is_inexact, merged, nan_unless, select
-from .backend import Preference, Spread
-from .lanes import Axis
+from .backend import Preference
 from .machine import Ensemble, Machine, Tape
 from .reversal import Reversal
-from .routine import Arrays, Routine, Type, lane_types, one_lane_types
+from .routine import Arrays, OverLanes, Routine, Type
 from .unreached import Reach
 
 
@@ -62,7 +61,7 @@ class Builder(Protocol):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Loop(Routine):
+class Loop(OverLanes):
     """Runs a `Machine`. Under `vmap` it is one loop, over an ensemble."""
 
     builder: Builder
@@ -72,7 +71,6 @@ class Loop(Routine):
     """What the forward run may save for reverse mode. It saves nothing if that is too few states to be of use."""
     preference: Preference
     names: frozenset[Any] = frozenset()
-    axes: tuple[Axis, ...] = ()
     wrt: Mask | None = None
     order: int = 1
     shared_run: bool = True
@@ -80,7 +78,6 @@ class Loop(Routine):
     structure: Any = None
     given: Mask = ()
     """The leaves of that structure that it gives."""
-    types: Sequence[Type] = ()
     saved_types: Sequence[Type] = ()
 
     def run(self, args: Arrays, inline: bool = False) -> Tree:
@@ -206,14 +203,7 @@ class Loop(Routine):
         self.builder.check_forward_mode()
 
     def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
-        if axis.name in self.names:
-            return super().mapped(batched, axis)
-        axes = (Axis(axis.size, batched, axis.explicit_mesh_axis), *self.axes)
-        return replace(self, axes=axes, types=lane_types(self.types, axis), saved_types=()), batched
-
-    def spread(self) -> tuple[Routine, list[Spread]]:
-        axes = [Spread(axis.size, axis.batched, [True] * len(self.types)) for axis in self.axes]
-        return replace(self, axes=(), types=one_lane_types(self.types, axes)), axes
+        return OverLanes.mapped(self if axis.name in self.names else replace(self, saved_types=()), batched, axis)
 
 
 def _nan_if_failed(failed: Array, x: Array) -> Array:

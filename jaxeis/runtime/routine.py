@@ -5,6 +5,7 @@ derivatives of any order in both modes, and is traced only when it is compiled.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from . import backend
 from .arrays import Array, Mask, chosen, is_inexact, merged
 from .backend import Preference, Spread
+from .lanes import Axis
 from .mesh import own_settings
 
 Arrays = list[Array]
@@ -86,6 +88,24 @@ class Routine:
     def spread(self) -> tuple["Routine", list[Spread]]:
         """The routine for one lane, and the axes of its lanes, the outermost first."""
         return self, []
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OverLanes(Routine):
+    """A routine that maps over the lanes of a `vmap` by itself. All its results have all its `axes`."""
+
+    types: Sequence[Type] = ()
+    axes: tuple[Axis, ...] = ()
+
+    def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
+        if axis.name in self.names:
+            return super().mapped(batched, axis)
+        axes = (Axis(axis.size, batched, axis.explicit_mesh_axis), *self.axes)
+        return replace(self, axes=axes, types=lane_types(self.types, axis)), batched
+
+    def spread(self) -> tuple[Routine, list[Spread]]:
+        axes = [Spread(axis.size, axis.batched, [True] * len(self.types)) for axis in self.axes]
+        return replace(self, axes=(), types=one_lane_types(self.types, axes)), axes
 
 
 def over_lanes(function: Callable[..., Any], axis: Any, in_axes: Any) -> Callable[..., Any]:
