@@ -11,7 +11,7 @@ import numpy as np
 from cmaes import CMA
 from scipy.optimize import minimize
 
-from ..analysis.stability import stability_angle
+from ..analysis.stability import is_a_stable
 from ..schemes.catalogue import STIFF, get_scheme
 from ..schemes.order import Coefficients
 from ..schemes.scheme import Scheme, coefficients_of, conditions_of
@@ -66,9 +66,7 @@ class StiffSearch:
     def rate(self, point: np.ndarray) -> bool:
         """Keep `point` if it is the best so far. The result is whether its scheme is A-stable."""
         scheme = self.family.scheme(point)
-        usable = (
-            np.ptp(scheme.c) <= 2 and conditions_of(scheme).order >= scheme.stages and stability_angle(scheme) == 90
-        )
+        usable = np.ptp(scheme.c) <= 2 and conditions_of(scheme).order >= scheme.stages and is_a_stable(scheme)
         if usable and (loss := self._loss(point, self._rating)) < self.loss:
             self.best, self.loss = point, loss
         return bool(usable)

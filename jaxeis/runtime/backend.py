@@ -16,6 +16,7 @@ from ..native.flatten import Flattener, variables
 from . import report
 from .arrays import Array, Mask, chosen, merged
 from .cost import Cost, cost_of
+from .tracing import Program
 
 Function = Callable[[list[Array]], list[Array]]
 
@@ -113,7 +114,7 @@ def preference(native: bool | None, unknowns: int, programs: Iterable[Jaxpr], su
     return Preference(None, None, unknowns, _MOST_SHARED + (cost.elements if suits else 4 * unknowns))
 
 
-def for_scan(wanted: Preference, f: Jaxpr, is_alone: bool) -> Preference:
+def for_scan(wanted: Preference, f: Program, is_alone: bool) -> Preference:
     """With any obstacle that tracing can foresee. A scan that is bound for XLA is better left to JAX's derivatives."""
     if wanted.native is None and wanted.wants_native:
         try:
@@ -121,9 +122,9 @@ def for_scan(wanted: Preference, f: Jaxpr, is_alone: bool) -> Preference:
                 raise Unsupported("any platform but the CPU")
             if jax.sharding.get_abstract_mesh().explicit_axes:
                 raise Unsupported("inputs that are sharded outside shard_map")
-            if is_alone and (cost := cost_of(f)).elements + 2 * cost.products > _MOST_IN_A_LONE_SCAN:
+            if is_alone and f.cost.elements + 2 * f.cost.products > _MOST_IN_A_LONE_SCAN:
                 raise Unsupported("so much work on arrays in one scan")
-            Flattener().call(f, [variables(var.aval) for var in f.invars])
+            Flattener().call(f.jaxpr, [variables(var.aval) for var in f.jaxpr.invars])
         except Unsupported as obstacle:
             wanted = wanted._replace(obstacle=f"{obstacle}{report.place(obstacle.equations)}")
         except Exception:  # It will come again when the scan is lowered, and is reported there.

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .arrays import Array, Tree, add, cast, is_traced, put, scale, stack, subtract, unstack, zeros_like
+from .arrays import Array, Tree, add, cast, is_traced, namespace, put, scale, stack, subtract, unstack, zeros_like
 from .summation import sum_of_products
 
 _stored = Primitive("stored")
@@ -136,6 +136,14 @@ def combine(matrix: Array, totals: Array, rows: Stacked) -> Stacked:
 def polynomial(coefficients: Sequence[Array], x: Array) -> Array:
     """Σ_k coefficients[k] x^k."""
     return reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1])
+
+
+def chebyshev_basis(x: Array, count: int) -> Array:
+    """The first `count` of Chebyshev's polynomials at `x`, along a new leading axis. There are at least two."""
+    terms = [namespace(x).ones_like(x), x]
+    while len(terms) < count:
+        terms.append(2 * x * terms[-1] - terms[-2])
+    return namespace(x).stack(terms)
 
 
 def inner_products(left: Tree, right: Tree, like: Array) -> Array:

@@ -60,7 +60,7 @@ def preference_of(plan: Plan, ivp: IVP) -> backend.Preference:
     smooth = [isinstance(x, jax.Array) and is_inexact(x) for x in jax.tree.leaves(ivp.field)]
     if plan.native is None and derivatives(ivp.field, ivp.y0, smooth) != "both":
         found = found._replace(obstacle=found.obstacle or "the second derivative of a scan whose f has no forward one")
-    return backend.for_scan(found, ivp.field.function.program.jaxpr, not plan.mapped and ivp.solver is None)
+    return backend.for_scan(found, ivp.field.function.program, not plan.mapped and ivp.solver is None)
 
 
 def _is_function(part: Tree) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ...runtime.arrays import Array, Tree, get, magnitude, select, with_value
-from ...runtime.sums import Stacked, combine, weighted_sum
+from ...runtime.sums import Stacked, chebyshev_basis, combine, weighted_sum
 
 
 def fit(value: Callable[[Array], Tree], start: Array, end: Array, degree: int) -> Tree:
@@ -40,10 +40,8 @@ class DenseOutput(NamedTuple):
         index = jnp.minimum(jnp.searchsorted(ends, distance), last)
         start, end = jnp.where(index > 0, self.ends[index - 1], 0), self.ends[index]
         x = 2 * (distance - start) / jnp.where(end > start, end - start, 1) - 1
-        terms = [jnp.ones_like(x), x]
-        while len(terms) < jax.tree.leaves(self.series)[0].shape[1]:
-            terms.append(2 * x * terms[-1] - terms[-2])
-        y = weighted_sum(jnp.stack(terms), Stacked(get(self.series, index)))
+        basis = chebyshev_basis(x, jax.tree.leaves(self.series)[0].shape[1])
+        y = weighted_sum(basis, Stacked(get(self.series, index)))
         y = jax.tree.map(with_value, select(distance <= 0, self.y0, y), y)
         return jax.tree.map(lambda leaf: jnp.where(inside, leaf, jnp.nan), y)
 

@@ -7,6 +7,7 @@ that is exact on polynomials and blind to τ removes it.
 import numpy as np
 
 from ...runtime.arrays import Array, detached, magnitude, namespace
+from ...runtime.sums import chebyshev_basis
 from ...schemes.order import least_squares
 
 
@@ -17,10 +18,7 @@ def postprocessing_weights(offsets: Array, tau: Array, truncation_order: int) ->
     # These only scale the system, and so have no part in the derivative of its solution.
     first, width, size = detached((times.min(), xp.ptp(times), magnitude(tau).max()))
     points = 2 * (xp.append(times, 0) - first) / width - 1
-    chebyshev = [xp.ones_like(points), points]
     # Beyond two spare degrees, a higher one only makes the weights, and so the rounding, larger.
-    while len(chebyshev) <= min(len(times) - 2, truncation_order + 3):
-        chebyshev.append(2 * points * chebyshev[-1] - chebyshev[-2])
-    basis = xp.stack(chebyshev)
+    basis = chebyshev_basis(points, min(len(times) - 1, truncation_order + 4))
     system = xp.vstack([basis[:, :-1], xp.tile(tau, blocks) / size])
     return least_squares(system, xp.append(basis[:, -1], 0), 1e-13).reshape(blocks, -1)
