@@ -203,7 +203,7 @@ class Loop(OverLanes):
         self.builder.check_forward_mode()
 
     def mapped(self, batched: Mask, axis: Any) -> tuple[Routine, Mask]:
-        return OverLanes.mapped(self if axis.name in self.names else replace(self, saved_types=()), batched, axis)
+        return OverLanes.mapped(replace(self, saved_types=()), batched, axis)
 
 
 def _nan_if_failed(failed: Array, x: Array) -> Array:
