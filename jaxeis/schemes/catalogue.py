@@ -82,7 +82,9 @@ def _named(name: str) -> Scheme:
 
 @cache
 def _load(name: str) -> Scheme:
-    for scheme in (*PAPER_SCHEMES, rk4(), peer6()):
+    if build := {"rk4": rk4, "peer6": peer6}.get(name):
+        return build()
+    for scheme in PAPER_SCHEMES:
         if scheme.name == name:
             return scheme
     folder = "published" if name in ("tsit5", "dopri8") else "learned"

@@ -109,7 +109,8 @@ def compare(
         field = trace_field(problem.f, y0, problem.args)
         ivp, stiff = IVP(field, y0, span), any(x.implicit for x in found)
         solution = formula(problem.exact, y0) if problem.exact else reference_for(problem, field, span, 0.0, 0, stiff)
-        ivps = [checking.with_solver(ivp) if x.implicit else ivp for x in found]
+        with_solver = checking.with_solver(ivp) if stiff else ivp
+        ivps = [with_solver if x.implicit else ivp for x in found]
         runs = np.array([_sweep(solution(span.t1), *x) for x in zip(ivps, counts, found, plus)], float)
         runs[:, 0] = np.where(is_known(runs[:, 0], solution), runs[:, 0], np.nan)
         results.append(runs)

@@ -50,10 +50,6 @@ _TIGHTEST, _LOOSER = 1e-13, 30
 """Where the panels do not converge: the tolerance of an adaptive solve, and the factor to that of its check."""
 _FAINTEST = 1e-6
 """Components below this size are solved to an absolute tolerance."""
-_POWERS = np.array(
-    [np.pad(Chebyshev.basis(k, [0, 1]).convert(kind=Polynomial).coef, (0, _NODES - k)) for k in range(_NODES + 1)]
-).T
-"""[j, k]: the factor of x^j in Chebyshev's k-th polynomial on [0, 1]."""
 _MARGIN = 10
 """An error is known if it is this many times the doubt in the reference."""
 
@@ -176,7 +172,7 @@ def _adaptive(problem: Problem, span: Span, panels: int, beyond: Scalar, stiff: 
     def series(values: Array) -> Array:
         """In powers, by way of Chebyshev's basis, whose small terms lose nothing to rounding."""
         terms = product(np.linalg.inv(chebyshev.chebvander(2 * points - 1, _NODES)), Stacked(values - values[0]))
-        return product(_POWERS, terms).tree.at[0].add(values[0])
+        return product(_to_powers(), terms).tree.at[0].add(values[0])
 
     rtol = max(_TIGHTEST, _LOOSER * rounding(y0))
     tight, loose = unstack(jax.lax.map(tabulated, jnp.array([rtol, _LOOSER * rtol])))
@@ -198,3 +194,9 @@ def warn_if_unknown(error: Array, status: Array) -> None:
             SolveWarning,
             stacklevel=3,
         )
+
+
+def _to_powers() -> np.ndarray:
+    """[j, k]: the factor of x^j in Chebyshev's k-th polynomial on [0, 1]."""
+    columns = (Chebyshev.basis(k, [0, 1]).convert(kind=Polynomial).coef for k in range(_NODES + 1))
+    return np.array([np.pad(x, (0, _NODES + 1 - len(x))) for x in columns]).T
