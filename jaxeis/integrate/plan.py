@@ -9,6 +9,7 @@ from ..linear.sparse import Sparse
 from ..runtime.arrays import is_traced
 from ..runtime.checkpoints import FEWEST_CHECKPOINTS, MOST_CHECKPOINTS
 from ..runtime.packing import is_mapped
+from ..runtime.stages import is_small
 from ..schemes.catalogue import ONE_STEP, STIFF, Team, as_scheme, default_team
 from ..schemes.scheme import Scheme
 from .problem.arguments import step_limit
@@ -67,7 +68,7 @@ class ProblemFacts(NamedTuple):
     has_save: bool = False
     is_sparse: bool = False
     may_be_a_piece: bool = False
-    """Whether it may be one of many short solves in the user's own loop, which a single attempt can cover."""
+    """Whether it is a small system, which a single attempt may carry to `t1` in each pass of the user's own loop."""
     factorization_cost: float = 0.0
     """In evaluations of `f`."""
     traced: bool = False
@@ -86,12 +87,8 @@ class ProblemFacts(NamedTuple):
         )
         if ivp.steps is None:
             cost = 0.0 if ivp.solver is None else ivp.solver.costs[1]
-            is_unbounded = ivp.required_accuracy.first_dt is not None or not ivp.field.function.reads_first
-            return facts._replace(
-                tolerance=ivp.required_accuracy.ruling(ivp.y0),
-                factorization_cost=cost,
-                may_be_a_piece=is_unbounded and ivp.output_times is None and is_traced(ivp.y0),
-            )
+            tolerance = ivp.required_accuracy.ruling(ivp.y0)
+            return facts._replace(tolerance=tolerance, factorization_cost=cost, may_be_a_piece=_may_be_a_piece(ivp))
         count, traced = ivp.steps.count, is_traced(ivp)
         return facts._replace(
             steps="counted" if ivp.steps.longest is None else "by size",
@@ -99,6 +96,13 @@ class ProblemFacts(NamedTuple):
             traced=traced,
             mapped=traced and isinstance(count, int) and is_mapped(ivp),
         )
+
+
+def _may_be_a_piece(ivp: IVP) -> bool:
+    """An attempt that does not serve is made again in the loop, so `f` must have no effects."""
+    f, has_first_dt = ivp.field.function, ivp.required_accuracy.first_dt is not None
+    is_plain = ivp.output_times is None and ivp.jumps is None and ivp.events is None and not f.has_effects
+    return is_plain and (has_first_dt or not f.reads_first) and is_traced(ivp.y0) and is_small(f, ivp.y0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,7 +119,7 @@ class Plan:
     short_start: bool = False
     """Whether a cheaper start is tried on an interval that one step can cover."""
     shortcut: bool = False
-    """Whether a small system tries a first attempt that covers the span ahead of the loop."""
+    """Whether a first attempt that covers the span is tried ahead of the loop."""
 
     tuning: Tuning
     keeps_signs: bool = False
@@ -192,8 +196,7 @@ def plan(request: Request, facts: ProblemFacts) -> Plan:
 
 
 def _with_explicit_steps(found: Plan, request: Request, facts: ProblemFacts) -> Plan:
-    is_plain = not (facts.has_jumps or facts.has_events or request.stiff or request.dense or request.progress)
-    found = replace(found, short_start=facts.has_jumps, shortcut=is_plain and facts.may_be_a_piece)
+    found = replace(found, short_start=facts.has_jumps)
     if found.scheme is None:  # Traced coefficients have no known extent of stability, and are taken to inhibit.
         return found
     if request.scheme is None:
@@ -207,6 +210,7 @@ def _with_explicit_steps(found: Plan, request: Request, facts: ProblemFacts) -> 
         found,
         scheme=leader,
         companions=companions if facts.unknowns >= found.tuning.fewest_wave_unknowns else companions[:1],
+        shortcut=facts.may_be_a_piece and not (request.stiff or request.dense or request.progress),
         keeps_signs=facts.unknowns <= found.tuning.most_faint_unknowns,
         per_unit_step=conditions is not None and not conditions.error_inhibiting,
     )

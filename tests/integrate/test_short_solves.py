@@ -69,6 +69,18 @@ def test_one_attempt_ahead_of_the_loop_gives_what_the_loop_gives(native):
             np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-12)
 
 
+def test_an_attempt_that_fails_is_seen_once_by_an_f_with_effects():
+    calls = []
+
+    def f(t, y, _):
+        jax.debug.callback(calls.append, y)
+        return -y
+
+    found = jax.block_until_ready(jax.jit(lambda y0: solve(f, y0, 0.0, 5.0, first_dt=5.0))(1.0))
+    jax.effects_barrier()
+    assert len(calls) == found.evals
+
+
 def test_a_short_span_at_rest_has_the_derivatives_of_its_oscillation():
     def end(y0, rate):
         return solve(lambda t, y, _: 1j * rate * y, y0 + 0j, 0.0, 0.05, rtol=1e-9).y.real

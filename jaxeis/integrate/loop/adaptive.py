@@ -69,10 +69,7 @@ class SolveLoop:
         if ivp.jumps is not None or ivp.events is not None and any(ivp.events.updates):
             self.phases.append(Phase(lambda c: c.mode == CROSS, self.cross, self.replay_cross))
         is_plain = saltation is None and not (sensitivity and sensitivity.under_jvp)
-        is_small = isinstance(method, AdaptiveSteps) and method.explicit and method.explicit.written_out
-        self.shortcut = (
-            Shortcut(self._may_end_at_once, self._at_once) if plan.shortcut and is_plain and is_small else None
-        )
+        self.shortcut = Shortcut(self._may_end_at_once, self._at_once) if plan.shortcut and is_plain else None
 
     def enter(self) -> tuple[Position, LoopControl]:
         ivp, zero, none = self.ivp, jnp.zeros_like(detached(self.ivp.span.length)), jnp.int32(0)
